@@ -1,0 +1,1 @@
+"""The filter whose basis follows the density."""

@@ -1,0 +1,55 @@
+"""What a filter gives back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from filters.arrays import Floats
+from filters.flags import flag_names
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One estimate for each row. `table` has the layout of `legs.write_estimate`."""
+
+    states: tuple[str, ...]
+    t: Floats
+    table: Floats
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    @property
+    def mean(self) -> Floats:
+        """[row, state]"""
+        return self.table[:, : len(self.states)]
+
+    @property
+    def covariance(self) -> Floats:
+        """[row, state, state]"""
+        dims = len(self.states)
+        return self.table[:, dims:-2].reshape(-1, dims, dims)
+
+    @property
+    def variance(self) -> Floats:
+        """[row, state]"""
+        dims = len(self.states)
+        return self.table[:, dims : -2 : dims + 1]
+
+    @property
+    def log_likelihood(self) -> Floats:
+        """Of all the data up to each row."""
+        return self.table[:, -2]
+
+    @property
+    def flags(self) -> list[tuple[str, ...]]:
+        return [flag_names(bits) for bits in self.table[:, -1].astype(np.int64).tolist()]
+
+
+@dataclass(frozen=True)
+class Density:
+    """The marginal over one or two states; values[i, j] belongs to axes[0][i] and axes[1][j]."""
+
+    states: tuple[str, ...]
+    axes: list[Floats]
+    values: Floats

@@ -1,0 +1,1 @@
+"""Filters on a fixed basis: splitting, chaos, yau and euler."""

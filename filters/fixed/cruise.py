@@ -1,0 +1,150 @@
+"""The fast path of splitting: regular rows of increments and counts, while all is well.
+
+Neighbouring half steps are merged and the moment vectors absorb the last one, so a row costs one
+matrix product and one vector exponential. At any symptom the row is left to the general kernel.
+"""
+
+import math
+
+from filters.arrays import Floats
+from filters.equations import COUNT, EVENT, INCREMENT, KIND
+from filters.evidence import ALLOWANCE, LOG_TWO_PI, variance_factor
+from filters.fixed.grid import Grid
+from filters.fixed.health import TOP_MODES, error_floor, touches_edge
+from filters.fixed.operators import LIMIT, OWED, VECTORS, Ladder, Tables
+from filters.fixed.products import product
+from filters.flags import TOLERATED_ERROR
+from filters.jit import kernel, leaf
+from filters.legs import AGE, CAUSES, IMPOSSIBLE, LAG, LEAD, LOG_LIKELIHOOD, MARKS, VALUES
+from filters.vectors import decay, dot, fill, matrix, vector
+
+
+@kernel
+def cruise(
+    channels: Floats,
+    step: float,
+    grid: Grid,
+    ladder: Ladder,
+    tables: Tables,
+    tolerances: Floats,
+    state: Floats,
+    legs: Floats,
+    out: Floats,
+) -> int:
+    """Take legs until one is irregular or doubtful; return how many were taken."""
+    size = grid.size
+    pair = state[VECTORS : VECTORS + 2 * size].reshape((2, size))
+    if state[CAUSES] or state[LIMIT] > 1:
+        return 0
+    return _cruise(
+        channels, step, grid, ladder, tables, tolerances, state, pair, matrix(2, size), vector(size), legs, out
+    )  # fmt: skip
+
+
+@leaf
+def _cruise(
+    channels: Floats,
+    step: float,
+    grid: Grid,
+    ladder: Ladder,
+    tables: Tables,
+    tolerances: Floats,
+    state: Floats,
+    pair: Floats,
+    moved: Floats,
+    logs: Floats,
+    legs: Floats,
+    out: Floats,
+) -> int:
+    size, count = grid.size, len(channels)
+    weights, x, flat = grid.root_weights, grid.points[0], grid.flat
+    zeroth, first, second = tables.moments[0], tables.moments[1], tables.moments[2]
+    density, error, new_density, new_error = pair[0], pair[1], moved[0], moved[1]
+    normal_constant = (LOG_TWO_PI + math.log(step)) / 2
+    for index in range(len(legs)):
+        leg = legs[index]
+        if leg[MARKS] or leg[LEAD] != step / 2 or leg[LAG] != step / 2:
+            return index
+        for c in range(count):
+            value, extent = leg[VALUES + c], leg[VALUES + count + c]
+            if channels[c, KIND] <= COUNT:
+                if extent != step or math.isnan(value):
+                    return index
+            elif not math.isnan(value) or (extent == 0 and channels[c, KIND] == EVENT):
+                return index
+
+        rung = tables.half_step + (1 if state[OWED] else 0)
+        product(ladder.rungs[rung], pair, moved)
+        mass = dot(weights, new_density)
+        fill(logs, 0.0)
+        ordinary = shortfall = 0.0
+        for c in range(count):
+            value, signal = leg[VALUES + c], tables.signals[c]
+            if channels[c, KIND] == INCREMENT:
+                roughness = min(dot(tables.roughness[c], new_density) / mass, 3.0)
+                factor = variance_factor(roughness)
+                precision, reading = 0.5 / (step * factor), value / tables.noise[c]
+                for i in range(size):
+                    logs[i] -= precision * (reading - signal[i]) ** 2
+                ordinary -= normal_constant + math.log(tables.noise[c] ** 2 * factor) / 2
+                shortfall += ALLOWANCE
+            elif channels[c, KIND] == COUNT:
+                peak = value * math.log(value) - value if value > 0 else 0.0
+                log_signal = tables.log_signals[c]
+                for i in range(size):
+                    logs[i] += value * log_signal[i] - signal[i] - peak
+                ordinary += peak - (math.lgamma(value + 1) if value > 1 else 0.0)
+                shortfall += ALLOWANCE
+        span_error = dot(tables.span_error, new_density) / mass
+
+        # Each term above is at most zero, and a row far below that is refused: no need to shift.
+        expected = squared = norm = total = sum_x = sum_xx = error_mass = 0.0
+        for i in range(size):
+            likelihood = decay(min(logs[i], 0.0))
+            value = new_density[i] * likelihood
+            new_density[i] = value
+            new_error[i] *= likelihood
+            expected += weights[i] * value
+            squared += weights[i] * value * likelihood
+            norm += value * value
+            total += zeroth[i] * value
+            sum_x += first[i] * value
+            sum_xx += second[i] * value
+            error_mass += zeroth[i] * new_error[i]
+        tail = 0.0
+        for mode in range(size - TOP_MODES, size):
+            tail += dot(grid.modes[0, mode], new_density) ** 2
+        tail = math.sqrt(tail / norm)
+        offset = sum_x / total
+        variance = sum_xx / total - offset * offset
+        edge = grid.open_ends[0, 0] * abs(weights[0] * new_density[0])
+        edge += grid.open_ends[0, 1] * abs(weights[-1] * new_density[-1])
+        edge *= max(variance / grid.spacing[0] ** 2, 1.0) / total
+        evidence = ladder.logs[rung] + math.log(total)
+
+        floor = error_floor(tail, edge, abs(squared * mass / expected**2 - 1))
+        shared = error_mass / total + floor
+        mean, inverse_sd, inverse = tables.centre + offset, 1 / math.sqrt(variance), 1 / total
+        doubt = ringing = 0.0
+        for i in range(size):
+            new_density[i] *= inverse
+            new_error[i] = new_error[i] * inverse + floor * flat[i] - shared * new_density[i]
+            ringing += weights[i] * (abs(new_density[i]) - new_density[i])
+            doubt += abs(new_error[i]) * weights[i] * (1 + abs(x[i] - mean) * inverse_sd)
+        if not (
+            doubt / 2 < TOLERATED_ERROR
+            and span_error < TOLERATED_ERROR / 2
+            and tail < tolerances[0]
+            and not touches_edge(edge, ringing, tolerances[1])
+            and -evidence - shortfall < IMPOSSIBLE / 2
+        ):
+            return index
+
+        for i in range(size):
+            density[i], error[i] = new_density[i], new_error[i]
+        state[OWED] = step / 2
+        state[AGE] += 1
+        state[LOG_LIKELIHOOD] += ordinary + evidence
+        out[index, 0], out[index, 1] = mean, variance
+        out[index, 2], out[index, 3] = state[LOG_LIKELIHOOD], 0.0
+    return len(legs)

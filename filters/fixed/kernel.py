@@ -1,0 +1,223 @@
+"""Take legs on a fixed basis, and judge each one before it is kept."""
+
+import math
+
+from filters.arrays import Floats
+from filters.equations import Equations
+from filters.evidence import has_readings
+from filters.fixed.cruise import cruise
+from filters.fixed.grid import Grid
+from filters.fixed.health import (
+    add_doubt,
+    doubt,
+    edge_contact,
+    error_floor,
+    masses_of,
+    spectral_tail,
+    touches_edge,
+)
+from filters.fixed.operators import EULER, LIMIT, OWED, SPLITTING, VECTORS, Operators
+from filters.fixed.products import product
+from filters.fixed.schemes import POSITION, is_regular, scheme_step
+from filters.fixed.splitting import (
+    EVIDENCE,
+    FINDINGS,
+    INFORMATION,
+    LEAK,
+    SKIPPED,
+    SPAN_ERROR,
+    SURPRISE,
+    TAIL,
+    normalise,
+    split_step,
+    weigh,
+)
+from filters.flags import (
+    COARSE_SPAN,
+    LONG_GAP,
+    OUTLIER,
+    RANGE_EDGE,
+    TOLERATED_ERROR,
+    UNDEFINED,
+    UNDER_RESOLVED,
+    UNSTABLE,
+)
+from filters.jit import kernel, routine
+from filters.legs import (
+    AGE,
+    CAUSES,
+    DONE,
+    IMPOSSIBLE,
+    LOG_LIKELIHOOD,
+    LOST,
+    MARKS,
+    OFF_EDGE,
+    TOO_SHARP,
+    flags_of,
+    is_long,
+    write_estimate,
+)
+from filters.moments import weighted_moments
+from filters.vectors import add_scaled, assign, dot, duplicate, matrix, vector
+
+HEADROOM = 30.0  # how far a known error may grow before the density counts as lost
+SCHEME_DEPARTURE = 0.05  # from splitting in one row, past which chaos and yau give way to it
+
+
+@kernel
+def run_legs(
+    eq: Equations,
+    operators: Operators,
+    tolerances: Floats,
+    stops: int,
+    state: Floats,
+    legs: Floats,
+    out: Floats,
+) -> tuple[int, int]:
+    """Return how many legs were taken, and why no more.
+
+    `tolerances` bound the spectral tail and the edge contact. Bit TOO_SHARP or OFF_EDGE of
+    `stops` says that the caller can mend that fault; otherwise it is flagged.
+    """
+    grid, rule, motion, ladder, scheme, tables = operators
+    nodes = grid.points.shape[1]
+    trial = vector(len(state))
+    pair = trial[VECTORS : VECTORS + 2 * nodes].reshape((2, nodes))
+    memory = trial[VECTORS + 2 * nodes :]
+    index = 0
+    while index < len(legs):
+        if tables.half_step >= 0:
+            index += cruise(
+                eq.channels, eq.step, grid, ladder, tables, tolerances, state, legs[index:], out[index:]
+            )  # fmt: skip
+            if index == len(legs):
+                break
+        leg = legs[index]
+        assign(trial, state)
+        if trial[OWED]:
+            product(ladder.rungs[tables.half_step], duplicate(pair), pair)
+            normalise(grid, pair)
+            trial[OWED] = 0.0
+        found, undefined = vector(FINDINGS), vector(nodes)
+        rival = duplicate(pair) if scheme.kind != SPLITTING else matrix(0, 0)
+        split_step(eq, grid, rule, motion, ladder, scheme.substeps, leg, pair, undefined, found)
+        departure = 0.0
+        instants = has_readings(eq, leg, False)
+        if scheme.kind != SPLITTING and is_regular(eq, leg):
+            evidence = scheme_step(
+                eq, grid, rule, motion, ladder, scheme, leg, rival, memory, found[EVIDENCE]
+            )
+            if not math.isnan(evidence):
+                departure = _prefer(grid, rival, evidence, scheme.kind == EULER, pair, found)
+        if len(memory) and (instants or not is_regular(eq, leg)):
+            memory[POSITION] = 0
+        if instants:
+            weigh(eq, grid, leg, False, pair, undefined, found)
+        status = _judge(
+            eq, grid, tolerances, stops, leg, departure, found, undefined, trial, pair, out[index]
+        )
+        if status != DONE:
+            return index, status
+        assign(state, trial)
+        index += 1
+        if is_long(leg, eq.step):
+            break
+    return index, DONE
+
+
+@routine
+def _prefer(
+    grid: Grid, rival: Floats, evidence: float, always: bool, pair: Floats, found: Floats
+) -> float:
+    """Take a scheme's density in place of splitting's; their difference joins the error."""
+    departure = 0.0
+    for i in range(pair.shape[1]):
+        departure += abs(rival[0, i] - pair[0, i]) * grid.root_weights[i]
+    if not (always or (departure < SCHEME_DEPARTURE and math.isfinite(evidence))):
+        return 0.0
+    add_scaled(pair[1], 1.0, pair[0])
+    add_scaled(pair[1], -1.0, rival[0])
+    assign(pair[0], rival[0])
+    found[EVIDENCE] = evidence
+    return departure
+
+
+@routine
+def _judge(
+    eq: Equations,
+    grid: Grid,
+    tolerances: Floats,
+    stops: int,
+    leg: Floats,
+    departure: float,
+    found: Floats,
+    undefined: Floats,
+    state: Floats,
+    pair: Floats,
+    out: Floats,
+) -> int:
+    masses = masses_of(grid, pair[0])
+    mean, covariance = weighted_moments(eq.states, grid.points, masses)
+    add_scaled(pair[1], -dot(grid.root_weights, pair[1]), pair[0])
+    absolute = error_mass = undefined_mass = 0.0
+    for i in range(len(masses)):
+        absolute += abs(masses[i])
+        error_mass += abs(pair[1, i]) * grid.root_weights[i]
+        undefined_mass += abs(masses[i]) if undefined[i] else 0.0
+    tail = max(found[TAIL], spectral_tail(grid, pair[0]))
+    edge = edge_contact(grid, masses, covariance)
+    if dot(grid.open_ends.ravel(), grid.open_ends.ravel()):
+        edge = max(edge, 3 * found[LEAK])
+    at_edge = touches_edge(edge, absolute - 1, tolerances[1])
+    broken = not (math.isfinite(found[EVIDENCE]) and absolute < 2)
+    swamped = not error_mass < state[LIMIT] and not found[SKIPPED]
+    if swamped and not found[LEAK] > 0.5:
+        return LOST
+    if at_edge and stops >> OFF_EDGE & 1:
+        return OFF_EDGE
+    if (broken or not tail < tolerances[0]) and stops >> TOO_SHARP & 1:
+        return TOO_SHARP
+    if broken or swamped:
+        return LOST
+
+    for axis in range(len(mean)):
+        if not covariance[axis, axis] > grid.spacing[axis] ** 2 / 16:
+            covariance[axis, axis] = grid.spacing[axis] ** 2 / 16
+            tail = max(tail, 0.1)
+    floor = error_floor(tail, edge, found[INFORMATION])
+    add_scaled(pair[1], floor, grid.flat)
+    add_scaled(pair[1], -floor, pair[0])
+    causes, level = LONG_GAP if found[SKIPPED] else 0, 0.0
+    symptoms = (
+        (UNDER_RESOLVED, min(3 * tail + 3 * (absolute - 1), 3.0)),
+        (RANGE_EDGE, min(4 * edge, 10.0) if at_edge else 0.0),
+        (COARSE_SPAN, found[SPAN_ERROR]),
+        (UNDEFINED, min(30 * undefined_mass, 3.0)),
+    )
+    for cause, size in symptoms:
+        if size > TOLERATED_ERROR:
+            causes, level = causes | cause, max(level, size)
+    present = doubt(grid, pair[1], mean, covariance)
+    if level > present:
+        add_doubt(grid, pair, level - present)
+        present = level
+    state[LIMIT] = max(1.0, min(HEADROOM * present, math.inf if causes else state[LIMIT]))
+
+    impossible = found[SURPRISE] > IMPOSSIBLE
+    if not causes and not state[CAUSES]:  # the error grew by itself: name the likeliest source
+        if departure > max(floor, 1e-6):
+            causes = UNSTABLE
+        else:
+            causes = OUTLIER if impossible else RANGE_EDGE if at_edge else UNDER_RESOLVED
+    flags = flags_of(state, present, causes) | int(leg[MARKS]) | (OUTLIER if impossible else 0)
+    state[AGE] += 1
+    state[LOG_LIKELIHOOD] += found[EVIDENCE]
+    write_estimate(out, mean, covariance, state[LOG_LIKELIHOOD], flags)
+    return DONE
+
+
+@kernel
+def raise_doubt(grid: Grid, state: Floats, level: float) -> None:
+    nodes = grid.points.shape[1]
+    add_doubt(grid, state[VECTORS : VECTORS + 2 * nodes].reshape((2, nodes)), level)
+    state[LIMIT] = max(state[LIMIT], HEADROOM * level)

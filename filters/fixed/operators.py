@@ -1,0 +1,56 @@
+"""Everything that is computed off line for one fixed basis."""
+
+from typing import NamedTuple
+
+from filters.arrays import Floats, Ints
+from filters.fixed.generator import Motion
+from filters.fixed.grid import Grid, Quadrature
+
+SPLITTING, CHAOS, YAU, EULER = range(4)
+
+# After the header, a state holds these entries, the density, its error, then the scheme's own.
+OWED = 5  # time by which the vectors lag the last row: half steps are merged
+LIMIT = 6  # the error's mass at which the density counts as lost
+VECTORS = 8
+
+
+class Ladder(NamedTuple):
+    """exp(τ(L* - event rate)) = exp(logs[k]) rungs[k] for τ = base·2ᵏ. Empty if not worth it."""
+
+    rungs: Floats
+    logs: Floats
+    base: float
+
+
+class Scheme(NamedTuple):
+    """How a regular row is taken. Without `matrices` the factors are applied one by one."""
+
+    kind: int
+    substeps: int
+    modes: int  # time modes of the chaos expansion
+    block: int  # rows in one chaos step
+    indices: Ints  # [multi-index, increment channel * modes + mode]
+    matrices: Floats  # chaos: φ_α / α!; yau: the propagators for step/2, step/4, ...
+    logs: Floats  # the log of a factor taken out of each
+
+
+class Tables(NamedTuple):
+    """Formulas at the nodes, for a model in one dimension that reads neither t nor an input."""
+
+    half_step: int  # the ladder's rung for step/2, or -1 if there are no tables
+    signals: Floats  # [channel, node]: hΔ/noise, or the expected count
+    log_signals: Floats
+    noise: Floats
+    roughness: Floats  # [channel, node]: κ² over one step
+    span_error: Floats
+    moments: Floats  # take c to the mass and two moments of x - centre, half a step later
+    centre: float
+
+
+class Operators(NamedTuple):
+    grid: Grid
+    rule: Quadrature
+    motion: Motion
+    ladder: Ladder
+    scheme: Scheme
+    tables: Tables

@@ -1,0 +1,40 @@
+"""Reasons to distrust an estimate. Kernels carry them as bits."""
+
+from functools import cache
+
+UNDER_RESOLVED = 1
+RANGE_EDGE = 2
+OUTLIER = 4
+COARSE_SPAN = 8
+UNSTABLE = 16
+FEW_PARTICLES = 32
+LONG_GAP = 64
+UNDEFINED = 128
+ZERO_SPAN = 256
+
+# An estimate is flagged while its estimated error exceeds this many posterior deviations.
+TOLERATED_ERROR = 0.05
+
+ADVICE = {
+    "under_resolved": "The density has more detail than the basis can hold. "
+    "Raise solver.size, or leave size and method unset.",
+    "range_edge": "The density reaches the edge of the range. Widen the range or remove it.",
+    "outlier": "The model finds a reading all but impossible. "
+    "Check the sensor, or give the channel more noise or heavy tails (df).",
+    "coarse_span": "The state moved too much during one increment or count. "
+    "Send them more often, or send null for a span that was not observed.",
+    "unstable": "The time step is too long for this method. Raise solver.substeps or use auto.",
+    "few_particles": "Too few particles carry the weight. Raise solver.particles.",
+    "long_gap": "A gap between rows was too long to follow in full. "
+    "Send empty rows during gaps, or wait for new readings.",
+    "undefined_formula": "A formula is not finite, or a rate or noise is negative, where the "
+    "state may be. Guard it with max(), or add a reflecting boundary.",
+    "zero_span": "An increment or count covered no time and was left out. "
+    "Give rows distinct times, or an earlier t0.",
+}
+
+
+@cache
+def flag_names(bits: int) -> tuple[str, ...]:
+    """The names of the bits that are set."""
+    return tuple(name for place, name in enumerate(ADVICE) if bits >> place & 1)

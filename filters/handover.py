@@ -1,0 +1,96 @@
+"""Carry a density from one layout to another, with its log-likelihood and its doubts."""
+
+import math
+
+import numpy as np
+
+from filters.adaptive.solver import AdaptiveSolver
+from filters.arrays import Floats
+from filters.fixed.operators import LIMIT
+from filters.fixed.solver import FixedSolver
+from filters.legs import HEADER, LOG_LIKELIHOOD
+from filters.moments import weighted_moments
+from filters.particle.solver import ParticleSolver
+from filters.solver import Cloud, Solver
+
+
+def hand_over(source: Solver, vector: Floats, target: Solver) -> Floats | None:
+    """The state in the target's layout, or None if it cannot be put there.
+
+    A fixed target takes the density's values at its nodes. Mass outside them counts against the
+    log-likelihood, which is exact if the next reading rules it out.
+    """
+    if isinstance(target, FixedSolver):
+        return _to_fixed(source, vector, target)
+    try:
+        if isinstance(target, AdaptiveSolver):
+            moved = _to_adaptive(source, vector, target)
+        else:
+            assert isinstance(target, ParticleSolver)
+            moved = target.pack(_draw(source, vector, target))
+    except np.linalg.LinAlgError:
+        return None
+    if moved is not None:
+        moved[:HEADER] = vector[:HEADER]
+        target.add_doubt(moved, source.doubt(vector))
+    return moved
+
+
+def _to_fixed(source: Solver, vector: Floats, target: FixedSolver) -> Floats | None:
+    axes = target.layout.axes
+    if isinstance(source, FixedSolver):
+        pair = source.unpack(vector).reshape(2, *[source.layout.size] * source.dims)
+        for old, new in zip(source.layout.axes, axes, strict=True):
+            pair = np.tensordot(pair, old.values(new.nodes).T * new.root_weights, axes=(1, 0))
+        density, error = pair.reshape(2, -1)
+    elif isinstance(source, AdaptiveSolver) and target.dims == 1:
+        density = source.marginal(vector, (0,), [axes[0].nodes]) * target.grid.root_weights
+        error = 1e-3 * source.top_size(vector) * target.grid.flat
+    else:
+        return None
+    mass = float(target.grid.root_weights @ density)
+    if not mass > 0:
+        return None
+    moved = target.pack(density, error)
+    moved[:HEADER] = vector[:HEADER]
+    moved[LOG_LIKELIHOOD] += math.log(mass)
+    if isinstance(source, FixedSolver):
+        moved[LIMIT] = vector[LIMIT]
+    elif (level := source.doubt(vector)) > 1e-4:
+        target.add_doubt(moved, level)
+    return moved
+
+
+def _to_adaptive(source: Solver, vector: Floats, target: AdaptiveSolver) -> Floats | None:
+    cloud = source.cloud(vector)
+    if isinstance(source, FixedSolver) and not target.model.is_linear_gaussian:
+        # High moments would magnify the ringing far out, so it is cut; real mass must not be.
+        mean, covariance = weighted_moments(source.eq.states, *cloud)
+        distances = np.abs(cloud.points - mean[:, None])
+        near = np.all(distances < 7 * np.sqrt(np.abs(np.diag(covariance)))[:, None], axis=0)
+        if not np.abs(cloud.masses[~near]).sum() < 1e-7:
+            return None
+        cloud = Cloud(cloud.points, cloud.masses * near)
+    moved = target.expand(cloud)
+    return moved if np.isfinite(moved).all() else None
+
+
+def _draw(source: Solver, vector: Floats, target: ParticleSolver) -> Cloud:
+    random, count = target.generator(), target.layout.size
+    if isinstance(source, AdaptiveSolver):
+        drawn = source.sample(vector, count, random)
+    else:
+        assert isinstance(source, FixedSolver)
+        points, masses = source.cloud(vector)
+        masses = np.maximum(masses, 0)
+        picks = random.choice(len(masses), count, p=masses / masses.sum())
+        jitter = source.grid.spacing[:, None] * random.uniform(-0.5, 0.5, (source.dims, count))
+        drawn = Cloud(np.ascontiguousarray(points[:, picks] + jitter), np.ones(count))
+    if any(state.boundary == "periodic" for state in target.model.states):
+        return drawn
+    # Sampling need not cost anything in the mean or covariance.
+    states = target.eq.states
+    mean, covariance = weighted_moments(states, *source.cloud(vector))
+    drawn_mean, drawn_covariance = weighted_moments(states, *drawn)
+    z = np.linalg.solve(np.linalg.cholesky(drawn_covariance), drawn.points - drawn_mean[:, None])
+    return Cloud(mean[:, None] + np.linalg.cholesky(covariance) @ z, drawn.masses)

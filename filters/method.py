@@ -1,0 +1,182 @@
+"""Run legs under a plan: on its home layout while that holds the density, on another when not."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from filters.arrays import Floats
+from filters.equations import Equations
+from filters.handover import hand_over
+from filters.leg_edits import LegEditor
+from filters.legs import AGE, DONE, LOST, OFF_EDGE, RESTING, TOO_SHARP
+from filters.model import Model
+from filters.restart import Restart
+from filters.solver import Belief, Layout, Plan, Solver
+from filters.windows import SIZES, STRICT, Windows, same_moments
+
+FIRST_REVIEW = 32  # legs after a change of layout
+LATER_REVIEWS = 256
+FINEST = {1: 512, 2: 128, 3: 40}
+SPARE_PARTICLES = 20_000
+SPARE_SERIES = 12
+
+
+class Method:
+    def __init__(
+        self, model: Model, eq: Equations, plan: Plan, solvers: Callable[[Layout], Solver]
+    ) -> None:
+        self.model = model
+        self.eq = eq
+        self.plan = plan
+        self.solvers = solvers
+        self.dims = len(model.states)
+        self.windows = None
+        if plan.may_move and self.dims == 1 and model.states[0].boundary != "periodic":
+            self.windows = Windows(model, eq, solvers, plan.home.substeps)
+        self.restart = Restart(model, eq, solvers, self._attempt, self._place_normal)
+        self._stops = STRICT if plan.may_move else plan.may_refine << TOO_SHARP
+        self._home = solvers(plan.home)
+
+    @cached_property
+    def prior(self) -> Belief:
+        """The prior on the first layout that holds it, or else on the finest. Do not change it."""
+        layouts = [self.plan.home]
+        state = self.model.states[0]
+        if self.windows and not (state.prior.normal and self.plan.home.method == "adaptive"):
+            support = (state.prior.lower, state.prior.upper)
+            layouts += [self.windows.around(support, 1.5, size) for size in SIZES]
+        else:
+            layouts += self._finer(self.plan.home)
+        for layout in layouts:
+            solver = self.solvers(layout)
+            belief = Belief(layout, solver.prior())
+            if solver.holds(belief.vector):
+                break
+        out = np.empty((1, self.dims * (self.dims + 1) + 2))
+        empty = LegEditor(self.model).empty()
+        if solver.run(belief.vector, empty, out, 0)[1] == LOST:
+            priors = [s.prior for s in self.model.states]
+            mean, variances = np.array([(p.mean, p.sd**2) for p in priors]).T
+            belief = Belief(layout, solver.normal(mean, np.diag(variances)))
+            solver.add_doubt(belief.vector, 3.0)
+        belief.vector[AGE] = -FIRST_REVIEW
+        return belief
+
+    def run(self, belief: Belief, legs: Floats, out: Floats, check: Callable[[], None]) -> Belief:
+        """Take every leg. The belief's vector is used up. `check` may raise to stop the work."""
+        index, count = 0, len(legs)
+        while True:
+            vector = belief.vector
+            at_home = belief.layout is self.plan.home or belief.layout == self.plan.home
+            solver = self._home if at_home else self.solvers(belief.layout)
+            end, stops = index + solver.stride, self._stops
+            unsettled = vector[RESTING] or not at_home
+            if unsettled:
+                end = min(end, index + max(1, int(-vector[AGE])))
+                stops = 0 if vector[RESTING] else stops
+            done, status = solver.run(vector, legs[index:end], out[index:end], stops)
+            index += done
+            if status != DONE:
+                leg, row = legs[index], out[index]
+                mended = None if status == LOST and not self._is_exact else self._attempt(belief, leg, row)
+                belief = mended or self.restart.take(belief, leg, row)
+                belief.vector[AGE] = -FIRST_REVIEW
+                index += 1
+            elif unsettled and vector[AGE] >= 0:
+                belief = self._review(belief)
+            if index == count:
+                return belief
+            check()
+
+    @cached_property
+    def _is_exact(self) -> bool:
+        """Whether a normal density can take over from any layout with no error at all."""
+        return self.plan.may_move and self.model.is_linear_gaussian
+
+    def _attempt(self, belief: Belief, leg: Floats, out: Floats) -> Belief | None:
+        """Take one leg on whichever layout can, leaving `belief` as it is. None if it is lost."""
+
+        def take(start: Belief, stops: int) -> tuple[Belief, int]:
+            trial = start.copy()
+            return trial, self.solvers(trial.layout).run(trial.vector, leg[None], out[None], stops)[1]
+
+        stops = 0 if belief.vector[RESTING] else self._stops
+        trial, status = take(belief, stops)
+        if status == DONE or (status == LOST and not self._is_exact):
+            return trial if status == DONE else None
+        fallback = belief
+        for layout in self._finer(belief.layout):
+            if status != TOO_SHARP or (self.windows and layout.size > SIZES[-2]):
+                break
+            fallback = self._moved(belief, layout) or fallback
+            trial, status = take(fallback, stops)
+            if status == DONE:
+                return trial
+        for layout in self._other_methods(belief.layout):
+            moved = self._moved(belief, layout)
+            if moved and self.solvers(layout).holds(moved.vector):
+                trial, status = take(moved, stops)
+                if status == DONE and (layout.method == "adaptive" or not out[-1]):
+                    return trial
+        if self.windows and (taken := self.windows.take(belief, leg, out)):
+            return taken
+        trial, status = take(fallback, 0)
+        trial.vector[RESTING] = 1
+        return trial if status == DONE else None
+
+    def _moved(self, belief: Belief, layout: Layout) -> Belief | None:
+        vector = hand_over(self.solvers(belief.layout), belief.vector, self.solvers(layout))
+        return None if vector is None else Belief(layout, vector)
+
+    def _finer(self, layout: Layout) -> Iterator[Layout]:
+        """The same range with more functions. Only the home layout has a scheme's matrices."""
+        size, finest = layout.size, FINEST.get(self.dims, 0)
+        while self.plan.may_refine and layout.axes and size < finest:
+            size = min(finest, 2 * size if self.dims == 1 else 8 * (3 * size // 16) + 8)
+            families = ("hermite", "gaussian")
+            axes = tuple(
+                replace(a, size=size, family="sine" if a.family in families else a.family)
+                for a in layout.axes
+            )
+            yield Layout("splitting", size, axes, layout.substeps if layout.method == "splitting" else 1)
+
+    def _other_methods(self, layout: Layout) -> Iterator[Layout]:
+        if not self.plan.may_move:
+            return
+        home = self.plan.home
+        if layout.axes and (self.windows or self._is_exact):
+            spare = Layout("adaptive", 3 if self._is_exact else SPARE_SERIES, (), home.substeps)
+            yield home if home.method == "adaptive" else spare
+        elif self.dims > 1 and layout.method != "particle":
+            yield Layout("particle", self.model.solver.particles or SPARE_PARTICLES, (), 4)
+
+    def _place_normal(self, layout: Layout, mean: Floats, covariance: Floats) -> Belief:
+        if self.windows:
+            reach = 8 * float(np.sqrt(covariance[0, 0]))
+            layout = self.windows.around((mean[0] - reach, mean[0] + reach), 1.0, SIZES[1])
+        return Belief(layout, self.solvers(layout).normal(mean, covariance))
+
+    def _review(self, belief: Belief) -> Belief:
+        """Go back to the home layout, or to a smaller window, if that holds the density."""
+        belief.vector[RESTING] = 0
+        belief.vector[AGE] = -LATER_REVIEWS
+        if belief.layout == self.plan.home:
+            return belief
+        source = self.solvers(belief.layout)
+        back = self._moved(belief, self.plan.home)
+        if (
+            back
+            and self._home.holds(back.vector)
+            and same_moments(self.eq, source, belief.vector, self._home, back.vector)
+        ):
+            return back
+        if self.windows and belief.layout.axes and belief.layout.size > SIZES[1]:
+            for smaller in self.windows.fitted(belief, 2.0):
+                if smaller.layout.size >= belief.layout.size:
+                    break
+                if self.solvers(smaller.layout).holds(smaller.vector):
+                    return smaller
+        return belief

@@ -1,0 +1,127 @@
+"""Increments and counts whose span covers several rows.
+
+Such a reading belongs in the middle of its span, but arrives at the end. So the belief is kept from
+where the span began, with the legs since; when the reading comes it is put in its place and those
+legs are taken again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from filters.arrays import Floats
+from filters.flags import COARSE_SPAN, OUTLIER
+from filters.leg_edits import LegEditor
+from filters.legs import LAG, LEAD, MARKS, START, VALUES
+from filters.model import Model
+from filters.solver import Belief
+
+MOST_ROWS_HELD = 4096
+
+Run = Callable[[Belief, Floats, Floats], Belief]
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    row: int  # how many rows came before it
+    channels: frozenset[int]  # whose spans began here and are still open
+    belief: Belief
+    legs: Floats  # from here to the next checkpoint
+
+
+class Replay:
+    """The checkpoints of one filter while it takes a batch."""
+
+    def __init__(
+        self, model: Model, editor: LegEditor, run: Run, checkpoints: tuple[Checkpoint, ...]
+    ) -> None:
+        self.model = model
+        self.editor = editor
+        self.run = run
+        self.checkpoints = list(checkpoints)
+
+    def hold(self, legs: Floats) -> None:
+        if self.checkpoints:
+            last = self.checkpoints[-1]
+            kept = np.concatenate([last.legs, legs[: MOST_ROWS_HELD + 1]])
+            self.checkpoints[-1] = replace(last, legs=kept)
+
+    def expire(self, row: int) -> None:
+        while self.checkpoints and (
+            row - self.checkpoints[0].row > MOST_ROWS_HELD or not self.checkpoints[0].channels
+        ):
+            del self.checkpoints[0]
+
+    def take(self, belief: Belief, row: int, leg: Floats, out: Floats) -> Belief:
+        """Take one leg that opens a span, or ends one that began in an earlier row."""
+        self.expire(row)
+        count = self.editor.channels
+        values, extents = leg[VALUES:].tolist(), leg[VALUES + count :].tolist()
+        spans = [c for c, channel in enumerate(self.model.channels) if channel.has_span]
+        if opened := frozenset(c for c in spans if extents[c] < 0):
+            self.checkpoints.append(Checkpoint(row, opened, belief.copy(), leg[None][:0].copy()))
+        closed = {c for c in spans if extents[c] > 0}
+        held = {c: i for i, point in enumerate(self.checkpoints) for c in point.channels & closed}
+        duration = leg[LEAD] + leg[LAG]
+        late = [c for c in spans if extents[c] > duration and values[c] == values[c]]
+        if any(c not in held for c in late):
+            leg[MARKS] = int(leg[MARKS]) | COARSE_SPAN
+        late = [c for c in late if c in held]
+        for c in late:
+            leg[VALUES + c] = np.nan
+        self.hold(leg[None])
+        if late:
+            end = leg[START] + duration
+            middles = [end - extents[c] / 2 for c in late]
+            first = min(
+                self._insert(held[c], middle, c, values[c], extents[c])
+                for c, middle in zip(late, middles, strict=True)
+            )
+            belief = self._replay(first, middles, out)
+        else:
+            belief = self.run(belief, leg[None], out[None])
+        self._close(closed)
+        return belief
+
+    def _insert(self, opened: int, time: float, channel: int, value: float, extent: float) -> int:
+        points = self.checkpoints
+        marks = 0
+        formulas = self.model.channels[channel].signal, self.model.channels[channel].noise
+        if self.model.inputs and (names := formulas[0].names() | formulas[1].names()):
+            used = [i for i, name in enumerate(self.model.inputs) if name in names]
+            legs = np.concatenate([point.legs for point in points[opened:]])
+            inputs = legs[legs[:, LEAD] + legs[:, LAG] > 0, self.editor.inputs][:, used]
+            marks = COARSE_SPAN if np.ptp(inputs, axis=0).any() else 0
+        index = opened
+        while index + 1 < len(points) and points[index + 1].legs[0, START] <= time:
+            index += 1
+        legs = self.editor.insert(points[index].legs, time, channel, value, extent, marks)
+        points[index] = replace(points[index], legs=legs)
+        return index
+
+    def _replay(self, first: int, middles: list[float], out: Floats) -> Belief:
+        belief, flags = self.checkpoints[first].belief.copy(), 0
+        for index in range(first, len(self.checkpoints)):
+            point = self.checkpoints[index]
+            if index > first:
+                self.checkpoints[index] = replace(point, belief=belief.copy())
+            estimates = np.empty((len(point.legs), len(out)))
+            belief = self.run(belief, point.legs, estimates)
+            if estimates[:, -1].any():  # the new reading's own verdict belongs to this row
+                starts, lengths = point.legs[:, START], point.legs[:, LEAD] + point.legs[:, LAG]
+                for middle in middles:
+                    found = estimates[(starts <= middle) & (middle <= starts + lengths), -1]
+                    flags |= int(np.bitwise_or.reduce(found.astype(np.int64))) & OUTLIER
+        out[:] = estimates[-1]
+        out[-1] = int(out[-1]) | flags
+        return belief
+
+    def _close(self, closed: set[int]) -> None:
+        kept: list[Checkpoint] = []
+        for point in self.checkpoints:
+            if channels := point.channels - closed:
+                kept.append(replace(point, channels=channels))
+            elif kept:
+                kept[-1] = replace(kept[-1], legs=np.concatenate([kept[-1].legs, point.legs]))
+        self.checkpoints = kept

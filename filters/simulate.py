@@ -1,0 +1,114 @@
+"""Draw a hidden path from a model, and the rows that its sensors would send."""
+
+import math
+
+import numpy as np
+
+from filters.arrays import Floats
+from filters.encode import encode
+from filters.equations import COUNT, INCREMENT, KIND, Equations, evaluate, signal_formula
+from filters.errors import ModelError
+from filters.jit import kernel
+from filters.model import Model
+from filters.particle.motion import confine, move
+from filters.rows import LEFT_OUT, Rows
+from filters.vectors import vector
+
+FINE_STEPS = 16  # in each step of the model
+
+
+class Simulator:
+    """One endless run. Inputs keep their defaults."""
+
+    def __init__(self, model: Model, seed: int = 0, t0: float = 0.0) -> None:
+        self.model = model
+        self.t0 = t0
+        self.steps = 0
+        self._equations = encode(model)
+        self._random = np.random.default_rng(seed)
+        self._point = np.array([state.prior.sample(1, self._random) for state in model.states])
+
+    def run(self, steps: int) -> tuple[Rows, Floats]:
+        """The next rows, one a step and one for each event, and the true state at each."""
+        model, step = self.model, self.model.solver.step
+        start = self.t0 + self.steps * step
+        path = np.zeros((steps * FINE_STEPS + 1, len(model.states)))
+        signals = np.zeros((len(path), len(model.channels), 2))
+        inputs = np.array(list(model.inputs.values()), dtype=np.float64)
+        _draw_path(self._equations, self._random, start, inputs, self._point, path, signals)
+        if not np.all(np.abs(path) < 1e100):
+            raise ModelError(
+                f"{model.name}: the simulated path runs away; simulate fewer steps, "
+                "or use a smaller solver.step"
+            )
+        times = self.t0 + np.arange(self.steps + 1, self.steps + steps + 1) * step
+        self.steps += steps
+        # Rounded, so that the third step of 0.1 is written as 0.3.
+        times = np.round(times, min(9 - math.floor(math.log10(step)), 120))
+        blocks = [(times, np.full((steps, len(model.columns)), LEFT_OUT))]
+        for c, channel in enumerate(model.channels):
+            if channel.kind == "event":
+                blocks.append(self._events(c, signals[:, c, 0], start, times))
+            else:
+                blocks[0][1][:, c] = self._readings(c, signals[:, c, 0], signals[:, c, 1])
+        times, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        order = np.argsort(times, kind="stable")
+        nearest = np.rint((times[order] - start) / step * FINE_STEPS).astype(int)
+        return Rows(times[order], values[order]), path[np.clip(nearest, 0, len(path) - 1)]
+
+    def _integrals(self, values: Floats) -> Floats:
+        return (values[1:] + values[:-1]) * (self.model.solver.step / FINE_STEPS / 2)
+
+    def _readings(self, c: int, signal: Floats, noise: Floats) -> Floats:
+        channel, kind, random = self.model.channels[c], self._equations.channels[c, KIND], self._random
+        whole = self._integrals(signal).reshape(-1, FINE_STEPS).sum(axis=1)
+        if kind == COUNT:
+            return random.poisson(np.clip(whole, 0, 1e11)).astype(np.float64)
+        count = len(whole)
+        errors = random.standard_t(channel.df, count) if channel.df else random.normal(size=count)
+        if kind == INCREMENT:
+            variance = self._integrals(noise**2).reshape(-1, FINE_STEPS).sum(axis=1)
+            return np.asarray(whole + np.sqrt(variance) * errors)
+        readings = signal[FINE_STEPS::FINE_STEPS] + noise[FINE_STEPS::FINE_STEPS] * errors
+        if channel.period:
+            readings -= channel.period * np.rint(readings / channel.period)
+        return readings
+
+    def _events(self, c: int, rate: Floats, start: float, ticks: Floats) -> tuple[Floats, Floats]:
+        expected = self._integrals(np.maximum(rate, 0))
+        if expected.sum() > 1e3 * len(ticks):
+            raise ModelError(
+                f"{self.model.name}: channels.{self.model.channels[c].name} has over 1,000 events "
+                'a step; use kind = "count" or a smaller solver.step'
+            )
+        cells = np.repeat(np.arange(len(expected)), self._random.poisson(expected))
+        times = start + (cells + self._random.random(len(cells))) * (
+            self.model.solver.step / FINE_STEPS
+        )
+        values = np.full((len(cells), len(self.model.columns)), LEFT_OUT)
+        values[:, c] = 1
+        return np.minimum(times, ticks[-1]), values
+
+
+@kernel
+def _draw_path(
+    eq: Equations,
+    random: np.random.Generator,
+    start: float,
+    inputs: Floats,
+    point: Floats,
+    path: Floats,
+    signals: Floats,
+) -> None:
+    step, value, ignored = eq.step / FINE_STEPS, vector(1), vector(1)
+    confine(eq, point)
+    for index in range(len(path)):
+        time = start + index * step
+        if index:
+            move(eq, random, time - step, step, inputs, point, ignored)
+        for i in range(len(point)):
+            path[index, i] = point[i, 0]
+        for c in range(len(eq.channels)):
+            for part in range(2):
+                evaluate(eq, signal_formula(eq, c) + part, point, time, inputs, value, ignored)
+                signals[index, c, part] = value[0]

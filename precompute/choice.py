@@ -1,0 +1,289 @@
+"""Choose what the model file leaves open: method, basis, size, chaos order and sub-steps."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from filters.bases import Axis
+from filters.errors import ModelError
+from filters.fixed.generator import assemble
+from filters.fixed.grid import make_quadrature
+from filters.method import SPARE_PARTICLES
+from filters.model import FIXED_METHODS, Model
+from filters.solver import Layout, Plan
+from precompute.chaos import choose_order
+from precompute.matrices import MOST_DENSE, Progress, grid_of, is_dense, sensors, total_rate
+from precompute.pilot import Pilot, Trial
+from precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
+
+FIXED_SIZES = {
+    1: (24, 32, 48, 64, 96, 128, 192, 256),
+    2: (16, 24, 32, 40, 48, 64),
+    3: (12, 16, 24),
+}
+SERIES_SIZES = {1: (12,), 2: (8, 12), 3: (6, 8), 4: (5, 6), 5: (5,)}
+MOST_SERIES = 32
+MOST_DECAYING = 400  # Hermite or Gaussian functions; more would underflow
+TARGET_ERROR = {1: 2e-3, 2: 5e-3, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
+LEAST_AT_HOME = 0.85
+
+
+class Candidate(NamedTuple):
+    plan: Plan
+    shortfall: float  # zero if it converged, with next to no flags
+
+
+def choose_plan(model: Model, progress: Progress) -> tuple[Plan, Solvers]:
+    chooser = _Chooser(model, progress)
+    try:
+        return chooser.plan(), chooser.solvers
+    except _OptionError as error:
+        raise ModelError(f"{model.name}: {error}") from None
+
+
+def may_move(model: Model) -> bool:
+    """Only a filter whose user named no basis, size or fixed method may change its own."""
+    options = model.solver
+    follows = options.method == "auto" or (options.method == "adaptive" and len(model.states) == 1)
+    return follows and options.size is None and options.basis is None
+
+
+class _OptionError(Exception):
+    """Options that do not go together."""
+
+
+class _Chooser:
+    def __init__(self, model: Model, progress: Progress) -> None:
+        self.model = model
+        self.options = model.solver
+        self.dims = len(model.states)
+        self.progress = progress
+        self.solvers = Solvers(model, may_move(model), progress)
+        self.base = Plan(Layout("", 0), self.options.size is None, may_move(model))
+        self._pilot: Pilot | None = None
+
+    @property
+    def pilot(self) -> Pilot:
+        if self._pilot is None:
+            self.progress("simulating data to test on")
+            self._pilot = Pilot(self.model)
+        return self._pilot
+
+    def plan(self) -> Plan:
+        tried = []
+        for method, why in self.methods():
+            choose = {"adaptive": self.adaptive, "particle": self.particle}.get(method, self.fixed)
+            plan, shortfall = choose(method)
+            tried.append(Candidate(replace(plan, reason=f"{why}; {plan.reason}"), shortfall))
+            if not shortfall:
+                break
+        return min(tried, key=lambda candidate: candidate.shortfall).plan
+
+    def methods(self) -> Iterator[tuple[str, str]]:
+        """The methods to try, cheapest likely one first, each with the reason for it."""
+        model, options = self.model, self.options
+        ranged = all(state.range for state in model.states) and self.dims <= 3
+        if options.method != "auto":
+            yield options.method, "the method was given"
+        elif options.basis or (options.size and ranged):
+            yield "splitting", "a fixed basis was given"
+        elif model.is_linear_gaussian and (self.dims > 1 or not ranged):
+            yield "adaptive", "the model is linear and normal, so a moving frame is exact"
+        elif options.size:
+            yield "adaptive", "a size was given, but no range for a fixed basis"
+        else:
+            if ranged and self.dims < 3:
+                yield "splitting", "a fixed basis on the given range holds any shape"
+            why = "a fixed basis would be too large" if ranged or self.dims > 3 else "a state has no range"
+            if self.dims > 1 or model.states[0].boundary != "periodic":
+                yield "adaptive", f"{why}, so the basis follows the density"
+            if ranged and self.dims == 3:
+                yield "splitting", "the density is too far from normal for a moving frame"
+            if self.dims > 1:
+                yield "particle", "no basis of a practical size held the density"
+
+    def trial(self, layout: Layout, least_at_home: float = 0.0) -> Trial | None:
+        self.progress(f"trying {layout.method} at size {layout.size}")
+        return self.pilot.run(self.solvers.tracker(replace(self.base, home=layout)), least_at_home)
+
+    def converge(self, layouts: list[Layout], finer: Callable[[Layout], Layout]) -> Candidate:
+        """The first layout that holds the density and agrees with a finer one."""
+        target = TARGET_ERROR[self.dims]
+        check_memory(self.model, layouts[0])
+        layouts = [each for each in layouts if memory_needed(self.model, each) <= memory_limit()]
+        for layout in layouts:
+            trial = self.trial(layout, 0.0 if layout is layouts[-1] else LEAST_AT_HOME)
+            if trial is None:
+                continue
+            error = None
+            if memory_needed(self.model, finer(layout)) <= memory_limit():
+                reference = self.trial(finer(layout))
+                assert reference is not None
+                error = self.pilot.difference(trial, reference)
+                if trial.flagged > reference.flagged + 0.02 and layout is not layouts[-1]:
+                    continue
+            if error is None or error < target:
+                break
+        assert trial is not None
+        shortfall = max(trial.flagged - 0.02, 0) + max((error or 0) - target, 0)
+        shortfall += 0.1 * max(LEAST_AT_HOME - trial.at_home, 0)
+        if self.options.size:
+            reason = "the size was given"
+        elif shortfall:
+            reason = "this was the best size tried on simulated data"
+        else:
+            reason = "this is the smallest size that converged on simulated data"
+        if trial.flagged > 0.02:
+            reason += f" ({trial.flagged:.0%} of the simulated rows were flagged)"
+        return Candidate(replace(self.base, home=layout, reason=reason, estimated_error=error), shortfall)
+
+    def refine_substeps(self, plan: Plan, most: int) -> Plan:
+        """Double the sub-steps until that no longer changes the estimates."""
+        layout, error = plan.home, None
+        trial = self.trial(layout)
+        while not self.options.substeps and trial and layout.substeps < most:
+            doubled = replace(layout, substeps=2 * layout.substeps)
+            reference = self.trial(doubled)
+            error = self.pilot.difference(trial, reference) if reference else None
+            if error is None or error < TARGET_ERROR[self.dims]:
+                break
+            layout, trial = doubled, reference
+        errors = [each for each in (plan.estimated_error, error) if each is not None]
+        return replace(plan, home=layout, estimated_error=max(errors, default=None))
+
+    def fixed(self, method: str) -> Candidate:
+        size = self.options.size
+        self.check_fixed(method)
+        layouts = [self.fixed_layout(n) for n in ([size] if size else FIXED_SIZES[self.dims])]
+        if size and method != "splitting":
+            check_memory(self.model, self.with_scheme(layouts[0], method))
+
+        def finer(layout: Layout) -> Layout:
+            larger = 8 * math.ceil(layout.size * (1.5 if self.dims == 1 else 1.25) / 8)
+            return self.fixed_layout(min(larger, max(MOST_DECAYING, layout.size + 8)))
+
+        plan, shortfall = self.converge(layouts, finer)
+        if "t" in self.model.motion_names:
+            plan = self.refine_substeps(plan, 16)
+        if method != "splitting":
+            plan = self.scheme_plan(plan, method)
+        return Candidate(plan, shortfall)
+
+    def check_fixed(self, method: str) -> None:
+        options = self.options
+        if self.dims > 3:
+            raise _OptionError(
+                f"solver.method: {method} needs a fixed basis, which is too large for "
+                f'{self.dims} states; use method = "adaptive" or "particle"'
+            )
+        for state in self.model.states:
+            if not state.range:
+                raise _OptionError(
+                    f"states.{state.name}.range: {method} needs one for its fixed basis; "
+                    'add range = [a, b], or use method = "adaptive"'
+                )
+        boundaries = {state.boundary for state in self.model.states}
+        if options.basis in ("hermite", "gaussian"):
+            if "open" not in boundaries:
+                raise _OptionError(
+                    f"solver.basis: {options.basis} functions cannot reflect or wrap; remove the key"
+                )
+            if (options.size or 0) > MOST_DECAYING:
+                raise _OptionError(
+                    f"solver.size: a {options.basis} basis has at most {MOST_DECAYING} functions; "
+                    'lower it or use basis = "sine"'
+                )
+
+    def fixed_layout(self, size: int) -> Layout:
+        families = {
+            "open": self.options.basis or "sine",
+            "reflecting": "cosine",
+            "periodic": "fourier",
+        }
+        axes = tuple(Axis(families[s.boundary], *s.range, size) for s in self.model.states if s.range)
+        substeps = self.options.substeps if self.options.method in ("auto", "splitting") else None
+        return Layout("splitting", size, axes, substeps or 1)
+
+    def with_scheme(self, layout: Layout, method: str) -> Layout:
+        model, options = self.model, self.options
+        check_memory(model, layout)
+        layout = replace(layout, method=method, substeps=options.substeps or layout.substeps)
+        grid = grid_of(model, layout)
+        scaled = sensors(model, grid, grid)
+        if method == "euler" and not options.substeps:
+            inputs = np.array(list(model.inputs.values()), dtype=float)
+            motion = assemble(self.solvers.eq, grid, make_quadrature(list(layout.axes)), 1.0, inputs)
+            decay = total_rate(model, grid, "event", "count") + (scaled**2).sum(axis=0) / 2
+            reach = (motion.norm + decay.max()) * options.step
+            return replace(layout, substeps=min(2 ** math.ceil(math.log2(max(reach, 1))), 1024))
+        if method != "chaos":
+            return layout
+        modes = options.modes
+        if not is_dense(model, layout) and (modes > 1 or options.construction == "spectral"):
+            raise _OptionError(
+                f"solver.{'modes' if modes > 1 else 'construction'}: needs whole chaos matrices, "
+                f"so formulas without t or inputs and, beyond one state, at most {MOST_DENSE} "
+                "tensor functions; remove the key or lower the size"
+            )
+        if modes > 1 and (options.substeps or 1) > 1:
+            raise _OptionError("solver.substeps: sub-steps have no time modes; remove one of the keys")
+        duration = options.step * (2 * modes if modes > 1 else 1)
+        sharpness = math.sqrt((scaled**2).sum(axis=0).max() * duration)
+        most = min(300, int(3e6 / grid.points.shape[1] ** 2)) if is_dense(model, layout) else 100
+        order, substeps = choose_order(
+            sharpness, len(scaled) * modes, most, options.order, 1 if modes > 1 else options.substeps
+        )
+        return replace(layout, order=order, substeps=substeps)
+
+    def scheme_plan(self, splitting: Plan, method: str) -> Plan:
+        """Another scheme on the basis that splitting converged on, judged against it."""
+        assert method in FIXED_METHODS
+        plan = replace(splitting, home=self.with_scheme(splitting.home, method))
+        if method == "euler":
+            plan = self.refine_substeps(plan, 64)
+        trial, reference = self.trial(plan.home), self.trial(splitting.home)
+        assert trial is not None and reference is not None
+        errors = [self.pilot.difference(trial, reference), splitting.estimated_error]
+        return replace(plan, estimated_error=max((e for e in errors if e is not None), default=None))
+
+    def adaptive(self, method: str) -> Candidate:
+        options = self.options
+        if options.basis not in (None, "hermite"):
+            raise _OptionError("solver.basis: adaptive uses Hermite functions; remove the key")
+        exact = self.model.is_linear_gaussian
+        if options.size and not (3 if exact else 5) <= options.size <= MOST_SERIES:
+            raise _OptionError(
+                f"solver.size: adaptive takes 5 to {MOST_SERIES} functions on each axis; "
+                "change it or remove the key"
+            )
+        sizes = (options.size,) if options.size else (3,) if exact else SERIES_SIZES[self.dims]
+        layouts = [Layout(method, size, (), options.substeps or 1) for size in sizes]
+        plan, shortfall = self.converge(
+            layouts, lambda layout: replace(layout, size=layout.size + (2 if self.dims < 4 else 1))
+        )
+        if "t" in self.model.motion_names or not self.model.has_linear_motion:
+            plan = self.refine_substeps(plan, 16 if "t" in self.model.motion_names else 4)
+        return Candidate(plan, shortfall)
+
+    def particle(self, method: str) -> Candidate:
+        model, options = self.model, self.options
+        given = options.particles or (options.size if options.method == method else None)
+        smooth = model.has_additive_noise and all(s.boundary != "reflecting" for s in model.states)
+        substeps = 1 if model.has_linear_motion and "t" not in model.motion_names else 2
+        if not model.has_linear_motion:
+            turns = self.pilot.drift_rate() * options.step
+            substeps = min(max(2 if smooth else 4, math.ceil(turns / 0.05)), 64)
+        layout = Layout(method, given or SPARE_PARTICLES, (), options.substeps or substeps)
+        check_memory(model, layout)
+        # Sampling error falls as the root of the count, so small runs can predict a large one's.
+        count = min(layout.size, SPARE_PARTICLES)
+        trial, other = (self.trial(replace(layout, size=n)) for n in (count, count + 1))
+        assert trial is not None and other is not None
+        error = self.pilot.difference(trial, other)
+        error = None if error is None else error * math.sqrt(count / layout.size / 2)
+        reason = "the count was given" if given else "the count is the default"
+        plan = replace(self.base, home=layout, reason=reason, estimated_error=error)
+        return Candidate(plan, max(trial.flagged - 0.02, 0) + (error or 0))

@@ -1,0 +1,97 @@
+"""Try a plan on data simulated from its own model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from filters.arrays import Floats
+from filters.errors import ModelError
+from filters.model import Model
+from filters.rows import Rows
+from filters.simulate import Simulator
+from filters.tracker import Tracker
+
+STEPS = {1: 500, 2: 60, 3: 30, 4: 24, 5: 16}
+RUNS = 2
+CHUNK = 10  # rows
+
+
+class Trial(NamedTuple):
+    at_home: float  # share of the rows, after the prior has had time to fade
+    flagged: float
+    mean: Floats
+    sd: Floats
+
+
+class Pilot:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.runs: list[Rows] = []
+        paths = [np.array([[state.prior.mean for state in model.states]])]
+        steps = STEPS[len(model.states)]
+        for seed in range(4 * RUNS):
+            try:
+                rows, path = Simulator(model, seed).run(steps)
+            except ModelError:
+                steps = max(steps // 3, 1)
+                continue
+            count = min(self._rows_in_range(path), 2 * steps)
+            if count:
+                self.runs.append(rows.part(0, count))
+                paths.append(path[:count])
+            if sum(len(rows.times) for rows in self.runs) >= RUNS * steps:
+                break
+        self.path = np.concatenate(paths)
+
+    def _rows_in_range(self, path: Floats) -> int:
+        inside = np.ones(len(path), dtype=bool)
+        for column, state in zip(path.T, self.model.states, strict=True):
+            if state.range and state.boundary == "open":
+                lower, upper = state.range
+                inside &= np.abs(column - (lower + upper) / 2) < 0.4 * (upper - lower)
+        return len(path) if inside.all() else int(np.argmin(inside))
+
+    def run(self, tracker: Tracker, least_at_home: float = 0.0) -> Trial | None:
+        """None as soon as it is clear that less than `least_at_home` will be at home."""
+        total = sum(len(rows.times) for rows in self.runs)
+        away, tables = 0, [np.empty((0, tracker.estimate_width))]
+        for rows in self.runs:
+            state = tracker.start(0.0)
+            settling = 0 if state.belief.layout == tracker.plan.home else 4 * CHUNK
+            for start in range(0, len(rows.times), CHUNK):
+                state, estimates = tracker.advance(state, rows.part(start, start + CHUNK))
+                tables.append(estimates.table)
+                if state.belief.layout != tracker.plan.home and start >= settling:
+                    away += len(estimates)
+                if away > (1 - least_at_home) * total:
+                    return None
+        table, dims = np.concatenate(tables), len(self.model.states)
+        flagged = np.count_nonzero(table[:, -1]) / max(total, 1)
+        sd = np.sqrt(table[:, dims : -2 : dims + 1])
+        return Trial(1 - away / max(total, 1), flagged, table[:, :dims], sd)
+
+    def difference(self, trial: Trial, finer: Trial) -> float | None:
+        """The root mean square error of mean and deviation, in the finer trial's deviations."""
+        if not len(trial.mean):
+            return None
+        miss = trial.mean - finer.mean
+        for column, state in zip(miss.T, self.model.states, strict=True):
+            if state.range and state.boundary == "periodic":
+                width = state.range[1] - state.range[0]
+                column -= width * np.rint(column / width)
+        errors = np.hypot(miss, trial.sd - finer.sd) / finer.sd
+        return float(np.sqrt(np.mean(np.minimum(errors, 1e3) ** 2)))
+
+    def drift_rate(self) -> float:
+        """How fast the drift turns or contracts along the paths: its Jacobian's largest root."""
+        model, path = self.model, self.path
+        scope: dict[str, float | Floats] = dict(zip(model.state_names, path.T, strict=True))
+        scope |= {**model.inputs, "t": 1.0}
+        jacobians = np.zeros((len(path), len(model.states), len(model.states)))
+        for j, moved in enumerate(model.states):
+            nudge = 1e-3 * moved.prior.sd
+            for i, state in enumerate(model.states):
+                there = state.drift.evaluate({**scope, moved.name: path[:, j] + nudge})
+                jacobians[:, i, j] = (there - state.drift.evaluate(scope)) / nudge
+        roots = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
+        return float(np.quantile(np.abs(roots).max(axis=1), 0.95))

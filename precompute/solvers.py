@@ -1,0 +1,102 @@
+"""Make a model's solvers on demand, within a memory limit, and keep the recent ones."""
+
+import os
+import threading
+from collections import OrderedDict
+
+from filters.adaptive.expansion import node_count
+from filters.adaptive.solver import AdaptiveSolver
+from filters.encode import encode
+from filters.errors import ModelError
+from filters.fixed.operators import Operators
+from filters.fixed.solver import FixedSolver
+from filters.method import Method
+from filters.model import Model
+from filters.particle.solver import ParticleSolver
+from filters.solver import Layout, Plan, Solver
+from filters.tracker import Tracker
+from precompute.chaos import index_count
+from precompute.matrices import Progress, build_operators, is_dense, silent
+
+KEPT_BYTES = 256 << 20
+KEPT_SOLVERS = 256
+
+
+def memory_limit() -> int:
+    """Bytes that one model's matrices may take."""
+    text = os.environ.get("ZAKAI_MODEL_MEMORY_MB", "1024")
+    if not text.isdecimal():
+        raise ModelError("ZAKAI_MODEL_MEMORY_MB: not a whole number; give megabytes, as in 1024")
+    return int(text) << 20
+
+
+def memory_needed(model: Model, layout: Layout) -> int:
+    """About how many bytes building and running the layout takes."""
+    dims, size = len(model.states), layout.size
+    if layout.method == "particle":
+        return 8 * size * (8 * dims + 8)
+    if layout.method == "adaptive":
+        return 8 * node_count(dims, size) ** dims * (3 * index_count(dims, size - 1) + 4 * dims**2)
+    nodes: int = size**dims
+    floats = dims * nodes * size + 30 * nodes + (24 * size**2 if dims == 1 else 0)
+    if layout.method == "chaos":
+        variables = model.solver.modes * sum(c.kind == "increment" for c in model.channels)
+        indices = index_count(variables, layout.order)
+        floats += 30 * indices * variables
+        if is_dense(model, layout):
+            floats += 8 * indices * nodes**2 * (2**dims if model.solver.construction == "spectral" else 1)
+    return 8 * floats
+
+
+def check_memory(model: Model, layout: Layout) -> None:
+    needed, limit = memory_needed(model, layout), memory_limit()
+    if needed > limit:
+        key = "particles" if layout.method == "particle" else "size"
+        lower = "size, order or modes" if layout.method == "chaos" else key
+        other = "auto" if layout.method in ("adaptive", "particle") else "adaptive"
+        raise ModelError(
+            f"{model.name}: solver.{key}: {layout.method} at {layout.size:,} needs about "
+            f"{needed >> 20:,} MB, over the limit of {limit >> 20:,} MB; lower the {lower}, use "
+            f'method = "{other}", or raise ZAKAI_MODEL_MEMORY_MB'
+        )
+
+
+class Solvers:
+    """Callable: a layout's solver."""
+
+    def __init__(self, model: Model, movable: bool, progress: Progress = silent) -> None:
+        self.model = model
+        self.eq = encode(model)
+        self.movable = movable
+        self.progress = progress
+        self._kept: OrderedDict[Layout, Solver] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __call__(self, layout: Layout) -> Solver:
+        with self._lock:
+            if layout in self._kept:
+                self._kept.move_to_end(layout)
+                return self._kept[layout]
+        return self.add(layout)
+
+    def add(self, layout: Layout, operators: Operators | None = None) -> Solver:
+        solver: Solver
+        if layout.method == "adaptive":
+            solver = AdaptiveSolver(self.model, self.eq, layout)
+        elif layout.method == "particle":
+            solver = ParticleSolver(self.model, self.eq, layout)
+        else:
+            operators = operators or build_operators(self.model, self.eq, layout, self.progress)
+            solver = FixedSolver(self.model, self.eq, layout, operators, self.movable)
+        with self._lock:
+            self._kept[layout] = solver
+            while len(self._kept) > 4 and (
+                len(self._kept) > KEPT_SOLVERS
+                or sum(kept.nbytes for kept in self._kept.values()) > KEPT_BYTES
+            ):
+                self._kept.popitem(last=False)
+        return solver
+
+    def tracker(self, plan: Plan) -> Tracker:
+        check_memory(self.model, plan.home)
+        return Tracker(Method(self.model, self.eq, plan, self))
