@@ -24,7 +24,7 @@ from filters.equations import (
 from filters.flags import COARSE_SPAN
 from filters.jit import inlined, kernel, leaf, routine
 from filters.legs import LAG, LEAD, MARKS, START, VALUES, extents_of, inputs_of
-from filters.vectors import add_scaled, largest, matrix, vector, wrapped
+from filters.vectors import add_scaled, dot, largest, matrix, vector, wrapped
 
 LOG_TWO_PI = math.log(2 * math.pi)
 LEAST_RATE = 1e-200
@@ -59,10 +59,14 @@ def log_likelihood(
     spans: bool,
     roughness: Floats,
     points: Floats,
+    masses: Floats,
     out: Floats,
     undefined: Floats,
 ) -> float:
-    """Add to `out` the log density of the span or instant readings; return an ordinary value."""
+    """Add to `out` the log density of the span or instant readings; return an ordinary value.
+
+    Unless `masses` is empty, the leg's notes are written too.
+    """
     channels = len(eq.channels)
     time = leg[START] + leg[LEAD] + (0.0 if spans else leg[LAG])
     inputs = inputs_of(leg, channels, not spans)
@@ -77,6 +81,8 @@ def log_likelihood(
             _add_poisson(value, 1.0, 0.0, signal, out, undefined)
             ordinary -= value * math.log(extent)
         elif kind == COUNT:
+            if len(masses):
+                leg[VALUES + 2 * channels + c] = dot(masses, signal) * extent
             factorial = math.lgamma(value + 1)
             _add_poisson(value, extent, 1.0, signal, out, undefined)
             for i in range(len(out)):
@@ -91,9 +97,30 @@ def log_likelihood(
                 undefined[i] = undefined[i] if noise[i] > 0 else 1.0
                 signal[i] = value - gain * signal[i]
                 noise[i] = max(noise[i] * spread, 1e-150)
-            ordinary += _add_noise(signal, noise, eq.channels[c, DF], eq.channels[c, PERIOD], out)
+            df, period = eq.channels[c, DF], eq.channels[c, PERIOD]
+            for i in range(len(out) if period else 0):
+                signal[i] = wrapped(signal[i], period)
+            if len(masses):
+                leg[VALUES + 2 * channels + c] = _innovation(signal, noise, df, masses)
+            ordinary += _add_noise(signal, noise, df, period, out)
         ordinary -= ALLOWANCE
     return ordinary
+
+
+@leaf
+def _innovation(miss: Floats, noise: Floats, df: float, masses: Floats) -> float:
+    """The reading less its prediction, in the prediction's deviations."""
+    mean, spread, noise_variance = dot(masses, miss), 0.0, 0.0
+    for i in range(len(miss)):
+        spread += masses[i] * (miss[i] - mean) ** 2
+        noise_variance += masses[i] * noise[i] ** 2
+    variance = max(spread, 0.0) + noise_variance
+    z = mean / math.sqrt(variance)
+    if df == 0:
+        return z
+    # Wallace's map from Student's t to the normal, with tails as heavy as the noise's share.
+    df *= variance / noise_variance
+    return math.copysign(math.sqrt(df * math.log1p(z * z / df)) * (8 * df + 1) / (8 * df + 3), z)
 
 
 @leaf
@@ -118,7 +145,7 @@ def _add_noise(miss: Floats, noise: Floats, df: float, period: float, out: Float
     for i in range(len(out)):
         if noise[i] != last_noise:
             last_noise, log_noise = noise[i], math.log(noise[i])
-        error = wrapped(miss[i], period) if period > 0 else miss[i]
+        error = miss[i]
         shape = _log_shape(error / noise[i], df)
         if period > 0 and (df > 0 or period < 16 * noise[i]):  # other turns of the circle count
             turns = 1.0
@@ -147,7 +174,9 @@ def is_listening(eq: Equations, leg: Floats) -> bool:
 
 
 @routine
-def event_rate(eq: Equations, leg: Floats, points: Floats, time: float, undefined: Floats) -> Floats:
+def event_rate(
+    eq: Equations, leg: Floats, points: Floats, time: float, undefined: Floats
+) -> Floats:
     """The summed rate of the detectors that are on."""
     channels = len(eq.channels)
     inputs = inputs_of(leg, channels, False)

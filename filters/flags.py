@@ -11,6 +11,7 @@ FEW_PARTICLES = 32
 LONG_GAP = 64
 UNDEFINED = 128
 ZERO_SPAN = 256
+MISFIT = 512
 
 # An estimate is flagged while its estimated error exceeds this many posterior deviations.
 TOLERATED_ERROR = 0.05
@@ -31,6 +32,8 @@ ADVICE = {
     "state may be. Guard it with max(), or add a reflecting boundary.",
     "zero_span": "An increment or count covered no time and was left out. "
     "Give rows distinct times, or an earlier t0.",
+    "model_misfit": "Recent readings scatter much more or much less than the model predicts. "
+    "Check the noise levels and rates, or estimate them with zakai fit.",
 }
 
 

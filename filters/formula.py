@@ -58,6 +58,9 @@ class Formula:
             return frozenset([self.name])
         return frozenset().union(*[arg.names() for arg in self.args])
 
+    def has_kinks(self) -> bool:
+        return self.op in ("interp", "abs", "min", "max") or any([a.has_kinks() for a in self.args])
+
     def is_affine(self, variables: frozenset[str]) -> bool:
         """Whether its form shows it to be linear, plus a constant, in `variables`."""
         if self.op == "name" or not self.names() & variables:

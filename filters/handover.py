@@ -22,6 +22,8 @@ def hand_over(source: Solver, vector: Floats, target: Solver) -> Floats | None:
     """
     if isinstance(target, FixedSolver):
         return _to_fixed(source, vector, target)
+    if isinstance(source, AdaptiveSolver) and isinstance(target, AdaptiveSolver):
+        return target.resized(source, vector)
     try:
         if isinstance(target, AdaptiveSolver):
             moved = _to_adaptive(source, vector, target)
@@ -64,13 +66,12 @@ def _to_fixed(source: Solver, vector: Floats, target: FixedSolver) -> Floats | N
 def _to_adaptive(source: Solver, vector: Floats, target: AdaptiveSolver) -> Floats | None:
     cloud = source.cloud(vector)
     if isinstance(source, FixedSolver) and not target.model.is_linear_gaussian:
-        # High moments would magnify the ringing far out, so it is cut; real mass must not be.
+        # The series cannot see mass beyond its nodes, so there must be none.
         mean, covariance = weighted_moments(source.eq.states, *cloud)
         distances = np.abs(cloud.points - mean[:, None])
         near = np.all(distances < 7 * np.sqrt(np.abs(np.diag(covariance)))[:, None], axis=0)
         if not np.abs(cloud.masses[~near]).sum() < 1e-7:
             return None
-        cloud = Cloud(cloud.points, cloud.masses * near)
     moved = target.expand(cloud)
     return moved if np.isfinite(moved).all() else None
 
@@ -78,7 +79,7 @@ def _to_adaptive(source: Solver, vector: Floats, target: AdaptiveSolver) -> Floa
 def _draw(source: Solver, vector: Floats, target: ParticleSolver) -> Cloud:
     random, count = target.generator(), target.layout.size
     if isinstance(source, AdaptiveSolver):
-        drawn = source.sample(vector, count, random)
+        drawn = source.weighted(vector, random.standard_normal((source.dims, count)))
     else:
         assert isinstance(source, FixedSolver)
         points, masses = source.cloud(vector)

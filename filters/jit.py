@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 from numba.core.types import unliteral
@@ -56,11 +57,29 @@ class _InnerCompiler(Compiler):  # type: ignore[misc]
 _INNER: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": _InnerCompiler}
 
 
+class _CompileWatcher(event.Listener):  # type: ignore[misc]
+    depth = 0
+
+    def on_start(self, event: Any) -> None:
+        self.depth += 1
+
+    def on_end(self, event: Any) -> None:
+        self.depth -= 1
+
+
+_compiling = _CompileWatcher()
+event.register("numba:compile", _compiling)
+
+
 def cache_home() -> Path:
     """Where compiled kernels and artifacts are kept."""
     if chosen := os.environ.get("ZAKAI_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "zakai"
+
+
+def is_compiling() -> bool:
+    return _compiling.depth > 0
 
 
 def kernel(function: Function) -> Function:

@@ -11,11 +11,12 @@ class LegEditor:
     def __init__(self, model: Model) -> None:
         self.channels = len(model.channels)
         self.defaults = list(model.inputs.values())
-        self.width = VALUES + 2 * len(model.columns)
+        self.width = VALUES + 3 * self.channels + 2 * len(model.inputs)
         spans = np.array([channel.has_span for channel in model.channels], dtype=bool)
         self.span_values = VALUES + np.flatnonzero(spans)
         self.instant_values = VALUES + np.flatnonzero(~spans)
-        self.inputs = slice(VALUES + 2 * self.channels, None)
+        self.inputs = slice(VALUES + 3 * self.channels, None)
+        self.notes = slice(VALUES + 2 * self.channels, VALUES + 3 * self.channels)
 
     def empty(self) -> Floats:
         """A table of one leg in which nothing happens."""

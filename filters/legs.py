@@ -3,7 +3,11 @@
 A leg says: from START move on by LEAD, weigh the span readings (increments and counts), move on
 by LAG, then weigh the instant readings (events and samples). It is one row of a table:
 
-    START, LEAD, LAG, MARKS | a value a channel | an extent a channel | inputs during | inputs after
+    START, LEAD, LAG, MARKS, EXPOSURE | values | extents | notes | inputs during | inputs after
+
+Values, extents and notes have an entry for each channel. Kernels write the notes and EXPOSURE, for
+the check of the model's fit: a reading's normalised innovation, a count's expected value, and minus
+the log probability of the event channels' silence.
 
 A value is NaN where there is no reading. The extent of a span reading is the time it covers, or -1
 where a span begins that a later row will end. That of an event channel is the age of the session
@@ -14,7 +18,7 @@ from filters.arrays import Floats
 from filters.flags import TOLERATED_ERROR
 from filters.jit import inlined, routine
 
-START, LEAD, LAG, MARKS, VALUES = range(5)
+START, LEAD, LAG, MARKS, EXPOSURE, VALUES = range(6)
 
 # Every method's state is one vector that begins with these entries.
 LOG_LIKELIHOOD = 0
@@ -38,7 +42,7 @@ def extents_of(leg: Floats, channels: int) -> Floats:
 
 @routine
 def inputs_of(leg: Floats, channels: int, after: bool) -> Floats:
-    first = VALUES + 2 * channels
+    first = VALUES + 3 * channels
     count = (len(leg) - first) // 2
     if after:
         first += count

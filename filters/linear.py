@@ -3,7 +3,7 @@
 import math
 
 from filters.arrays import Floats
-from filters.jit import routine
+from filters.jit import leaf, routine
 from filters.vectors import add_scaled, assign, duplicate, matrix, scale
 
 
@@ -77,6 +77,21 @@ def inverse_lower(lower: Floats) -> Floats:
             add_scaled(result[i], -lower[i, k], result[k])
         scale(result[i], 1 / lower[i, i])
     return result
+
+
+@leaf
+def invert(a: Floats) -> float:
+    """Invert a positive definite matrix in place, and return its determinant."""
+    determinant = 1.0
+    for k in range(len(a)):
+        pivot, a[k, k] = a[k, k], 1.0
+        determinant *= pivot
+        scale(a[k], 1 / pivot)
+        for i in range(len(a)):
+            if i != k:
+                factor, a[i, k] = a[i, k], 0.0
+                add_scaled(a[i], -factor, a[k])
+    return determinant
 
 
 @routine

@@ -13,7 +13,6 @@ from filters.moments import weighted_moments
 from filters.solver import Belief
 
 POINTS = {1: 201, 2: 65}
-REACH = 6.0  # deviations
 
 
 def state_indices(model: Model, names: Sequence[str] | None) -> tuple[int, ...]:
@@ -44,11 +43,13 @@ def marginal(method: Method, belief: Belief, names: Sequence[str] | None = None)
     return Density(labels, axes, values / values.max() / integral)
 
 
-def axis_for(method: Method, belief: Belief, index: int, count: int) -> Floats:
+def axis_for(
+    method: Method, belief: Belief, index: int, count: int, deviations: float = 6.0
+) -> Floats:
     state = method.model.states[index]
     points, masses = method.solvers(belief.layout).cloud(belief.vector)
     mean, covariance = weighted_moments(method.eq.states, points, masses)
-    reach = REACH * np.sqrt(abs(covariance[index, index]))
+    reach = deviations * np.sqrt(abs(covariance[index, index]))
     lower, upper = mean[index] - reach, mean[index] + reach
     if belief.layout.axes:
         basis = belief.layout.axes[index]

@@ -1,7 +1,6 @@
 """Run legs under a plan: on its home layout while that holds the density, on another when not."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -11,7 +10,7 @@ from filters.arrays import Floats
 from filters.equations import Equations
 from filters.handover import hand_over
 from filters.leg_edits import LegEditor
-from filters.legs import AGE, DONE, LOST, OFF_EDGE, RESTING, TOO_SHARP
+from filters.legs import AGE, DONE, LOST, RESTING, TOO_SHARP
 from filters.model import Model
 from filters.restart import Restart
 from filters.solver import Belief, Layout, Plan, Solver
@@ -21,7 +20,8 @@ FIRST_REVIEW = 32  # legs after a change of layout
 LATER_REVIEWS = 256
 FINEST = {1: 512, 2: 128, 3: 40}
 SPARE_PARTICLES = 20_000
-SPARE_SERIES = 12
+SPARE_SERIES = 24
+SERIES_SIZES = {1: (SPARE_SERIES,), 2: (12, 16, 24, 32), 3: (6, 10, 14), 4: (5, 6), 5: (5, 6)}
 
 
 class Method:
@@ -66,7 +66,7 @@ class Method:
         return belief
 
     def run(self, belief: Belief, legs: Floats, out: Floats, check: Callable[[], None]) -> Belief:
-        """Take every leg. The belief's vector is used up. `check` may raise to stop the work."""
+        """Take every leg. The belief's vector is used up. `check` is called before anything slow."""
         index, count = 0, len(legs)
         while True:
             vector = belief.vector
@@ -80,16 +80,26 @@ class Method:
             done, status = solver.run(vector, legs[index:end], out[index:end], stops)
             index += done
             if status != DONE:
+                check()
                 leg, row = legs[index], out[index]
-                mended = None if status == LOST and not self._is_exact else self._attempt(belief, leg, row)
+                mended = (
+                    None
+                    if status == LOST and not self._is_exact
+                    else self._attempt(belief, leg, row)
+                )
                 belief = mended or self.restart.take(belief, leg, row)
                 belief.vector[AGE] = -FIRST_REVIEW
                 index += 1
             elif unsettled and vector[AGE] >= 0:
+                check()
                 belief = self._review(belief)
             if index == count:
                 return belief
             check()
+
+    def stride_of(self, layout: Layout) -> int:
+        """Zero away from home, where the matrices may first have to be built."""
+        return self._home.stride if layout == self.plan.home else 0
 
     @cached_property
     def _is_exact(self) -> bool:
@@ -101,7 +111,9 @@ class Method:
 
         def take(start: Belief, stops: int) -> tuple[Belief, int]:
             trial = start.copy()
-            return trial, self.solvers(trial.layout).run(trial.vector, leg[None], out[None], stops)[1]
+            return trial, self.solvers(trial.layout).run(trial.vector, leg[None], out[None], stops)[
+                1
+            ]
 
         stops = 0 if belief.vector[RESTING] else self._stops
         trial, status = take(belief, stops)
@@ -133,6 +145,8 @@ class Method:
 
     def _finer(self, layout: Layout) -> Iterator[Layout]:
         """The same range with more functions. Only the home layout has a scheme's matrices."""
+        if self.plan.may_refine and layout.method == "adaptive" and not self._is_exact:
+            yield from (replace(layout, size=n) for n in SERIES_SIZES[self.dims] if n > layout.size)
         size, finest = layout.size, FINEST.get(self.dims, 0)
         while self.plan.may_refine and layout.axes and size < finest:
             size = min(finest, 2 * size if self.dims == 1 else 8 * (3 * size // 16) + 8)
@@ -141,7 +155,13 @@ class Method:
                 replace(a, size=size, family="sine" if a.family in families else a.family)
                 for a in layout.axes
             )
-            yield Layout("splitting", size, axes, layout.substeps if layout.method == "splitting" else 1)
+            yield Layout(
+                "splitting",
+                size,
+                axes,
+                layout.substeps if layout.method == "splitting" else 1,
+                swept=layout.swept,
+            )
 
     def _other_methods(self, layout: Layout) -> Iterator[Layout]:
         if not self.plan.may_move:
@@ -170,7 +190,10 @@ class Method:
         if (
             back
             and self._home.holds(back.vector)
-            and same_moments(self.eq, source, belief.vector, self._home, back.vector)
+            and (
+                belief.layout.method == back.layout.method == "adaptive"
+                or same_moments(self.eq, source, belief.vector, self._home, back.vector)
+            )
         ):
             return back
         if self.windows and belief.layout.axes and belief.layout.size > SIZES[1]:

@@ -5,6 +5,7 @@ where the span began, with the legs since; when the reading comes it is put in i
 legs are taken again.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -13,7 +14,7 @@ import numpy as np
 from filters.arrays import Floats
 from filters.flags import COARSE_SPAN, OUTLIER
 from filters.leg_edits import LegEditor
-from filters.legs import LAG, LEAD, MARKS, START, VALUES
+from filters.legs import EXPOSURE, LAG, LEAD, MARKS, START, VALUES
 from filters.model import Model
 from filters.solver import Belief
 
@@ -64,7 +65,7 @@ class Replay:
         closed = {c for c in spans if extents[c] > 0}
         held = {c: i for i, point in enumerate(self.checkpoints) for c in point.channels & closed}
         duration = leg[LEAD] + leg[LAG]
-        late = [c for c in spans if extents[c] > duration and values[c] == values[c]]
+        late = [c for c in spans if extents[c] > duration and not math.isnan(values[c])]
         if any(c not in held for c in late):
             leg[MARKS] = int(leg[MARKS]) | COARSE_SPAN
         late = [c for c in late if c in held]
@@ -73,12 +74,10 @@ class Replay:
         self.hold(leg[None])
         if late:
             end = leg[START] + duration
-            middles = [end - extents[c] / 2 for c in late]
             first = min(
-                self._insert(held[c], middle, c, values[c], extents[c])
-                for c, middle in zip(late, middles, strict=True)
+                self._insert(held[c], end - extents[c] / 2, c, values[c], extents[c]) for c in late
             )
-            belief = self._replay(first, middles, out)
+            belief = self._replay(first, late, leg, out)
         else:
             belief = self.run(belief, leg[None], out[None])
         self._close(closed)
@@ -100,21 +99,28 @@ class Replay:
         points[index] = replace(points[index], legs=legs)
         return index
 
-    def _replay(self, first: int, middles: list[float], out: Floats) -> Belief:
-        belief, flags = self.checkpoints[first].belief.copy(), 0
+    def _replay(self, first: int, late: list[int], leg: Floats, out: Floats) -> Belief:
+        belief = self.checkpoints[first].belief.copy()
+        legs = np.concatenate([point.legs for point in self.checkpoints[first:]])
+        estimates, start = np.empty((len(legs), len(out))), 0
         for index in range(first, len(self.checkpoints)):
             point = self.checkpoints[index]
             if index > first:
                 self.checkpoints[index] = replace(point, belief=belief.copy())
-            estimates = np.empty((len(point.legs), len(out)))
-            belief = self.run(belief, point.legs, estimates)
-            if estimates[:, -1].any():  # the new reading's own verdict belongs to this row
-                starts, lengths = point.legs[:, START], point.legs[:, LEAD] + point.legs[:, LAG]
-                for middle in middles:
-                    found = estimates[(starts <= middle) & (middle <= starts + lengths), -1]
-                    flags |= int(np.bitwise_or.reduce(found.astype(np.int64))) & OUTLIER
-        out[:] = estimates[-1]
-        out[-1] = int(out[-1]) | flags
+            stop = start + len(point.legs)
+            belief = self.run(belief, legs[start:stop], estimates[start:stop])
+            start = stop
+        # What the row's own readings showed, wherever they were put, belongs to this row.
+        count, flags = self.editor.channels, int(estimates[-1, -1])
+        for c in range(count):
+            if c in late or not math.isnan(leg[VALUES + c]):
+                place = np.flatnonzero(~np.isnan(legs[:, VALUES + c]))[-1]
+                leg[VALUES + c], leg[VALUES + 2 * count + c] = legs[place, VALUES + c :: 2 * count][
+                    :2
+                ]
+                flags |= int(estimates[place, -1]) & OUTLIER
+        leg[EXPOSURE] = legs[legs[:, START] >= leg[START], EXPOSURE].sum()
+        out[:-1], out[-1] = estimates[-1, :-1], flags
         return belief
 
     def _close(self, closed: set[int]) -> None:

@@ -59,6 +59,8 @@ class Restart:
         silent = self.editor.motion_only(leg, leg[START], leg[LEAD] + leg[LAG])
         doubt, cause = LEAST_DOUBT, 0
         predicted = self.attempt(belief, silent, out)
+        if predicted is None:  # a density that has decayed into ringing may be the cause
+            predicted, cause = self.attempt(self._normal(belief, 1.0), silent, out), UNDER_RESOLVED
         if predicted is None:  # the motion itself cannot be followed
             predicted = self._normal(belief, WIDENING)
             doubt, cause = 10.0, RANGE_EDGE if belief.layout.axes else LONG_GAP
@@ -68,8 +70,8 @@ class Restart:
             cause |= OUTLIER if surprise > IMPOSSIBLE / 6 else UNDER_RESOLVED
 
         result = None
-        if belief.vector[STRIKES] or cause & (RANGE_EDGE | LONG_GAP):
-            result = self._widen(predicted, leg, out)
+        if belief.vector[STRIKES] or not cause & OUTLIER:
+            result = self._widen(predicted, leg, out, 1 if belief.vector[STRIKES] else 0)
         if result is None:
             result = predicted.copy()
             result.vector[LOG_LIKELIHOOD] += evidence
@@ -82,11 +84,11 @@ class Restart:
         out[:] = *mean, *covariance.ravel(), result.vector[LOG_LIKELIHOOD], flags
         return result
 
-    def _widen(self, belief: Belief, leg: Floats, out: Floats) -> Belief | None:
+    def _widen(self, belief: Belief, leg: Floats, out: Floats, least: int) -> Belief | None:
         readings = leg.copy()
         readings[[START, LEAD, LAG]] = leg[START] + leg[LEAD] + leg[LAG], 0.0, 0.0
         previous = 0.0
-        for power in range(1, WIDENINGS + 1):
+        for power in range(least, WIDENINGS + 1):
             wide = self._normal(belief, WIDENING**power)
             result = self.attempt(wide, readings, out)
             if result is not None and not int(out[-1]) & OUTLIER:
@@ -123,9 +125,10 @@ class Restart:
         mean, covariance = self._moments(belief)
         points = mean[:, None] + np.linalg.cholesky(covariance) @ self._probes
         logs, ignored = np.zeros((2, points.shape[1]))
+        masses = np.full(len(logs), 1 / len(logs))
         roughness = np.zeros(len(self.eq.channels))
         ordinary = sum(
-            log_likelihood(self.eq, leg, spans, roughness, points, logs, ignored)
+            log_likelihood(self.eq, leg, spans, roughness, points, masses, logs, ignored)
             for spans in (True, False)
         )
         logs = np.maximum(logs, -1e100)

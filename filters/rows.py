@@ -9,7 +9,7 @@ from filters.arrays import Floats, Ints
 from filters.equations import COUNT, EVENT, INCREMENT, KIND, SAMPLE
 from filters.flags import ZERO_SPAN
 from filters.jit import inlined, kernel
-from filters.legs import LAG, LEAD, MARKS, START, VALUES
+from filters.legs import EXPOSURE, LAG, LEAD, MARKS, START, VALUES
 
 # How a table of values says "left out" and "null".
 LEFT_OUT = math.nan
@@ -106,14 +106,15 @@ def resolve(
                 extent = -1.0
             legs[row, VALUES + c] = reading
             legs[row, VALUES + count + c] = extent
+            legs[row, VALUES + 2 * count + c] = math.nan
         for u in range(inputs):
-            legs[row, VALUES + 2 * count + u] = clock[SINCE + count + u]
+            legs[row, VALUES + 3 * count + u] = clock[SINCE + count + u]
             if abs(values[row, count + u]) < NULL:
                 clock[SINCE + count + u] = values[row, count + u]
-            legs[row, VALUES + 2 * count + inputs + u] = clock[SINCE + count + u]
+            legs[row, VALUES + 3 * count + inputs + u] = clock[SINCE + count + u]
         legs[row, START] = before
         legs[row, LEAD] = legs[row, LAG] = duration / 2
-        legs[row, MARKS] = marks
+        legs[row, MARKS], legs[row, EXPOSURE] = marks, 0.0
         requests[row] = request
         requested += request > 0
         clock[NOW] = now

@@ -60,7 +60,11 @@ class Simulator:
         return (values[1:] + values[:-1]) * (self.model.solver.step / FINE_STEPS / 2)
 
     def _readings(self, c: int, signal: Floats, noise: Floats) -> Floats:
-        channel, kind, random = self.model.channels[c], self._equations.channels[c, KIND], self._random
+        channel, kind, random = (
+            self.model.channels[c],
+            self._equations.channels[c, KIND],
+            self._random,
+        )
         whole = self._integrals(signal).reshape(-1, FINE_STEPS).sum(axis=1)
         if kind == COUNT:
             return random.poisson(np.clip(whole, 0, 1e11)).astype(np.float64)

@@ -16,6 +16,7 @@ class Layout:
     axes: tuple[Axis, ...] = ()  # of a fixed basis
     substeps: int = 1
     order: int = 0  # of the chaos expansion
+    swept: bool = False  # regular steps move along one axis at a time
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from filters.arrays import Floats
+from filters.diagnostics import TALLIES, tally
 from filters.errors import RowError
 from filters.estimates import Estimates
 from filters.leg_edits import LegEditor
@@ -30,6 +31,7 @@ class FilterState:
 
     clock: Floats
     belief: Belief
+    fit: Floats  # see filters.diagnostics
     checkpoints: tuple[Checkpoint, ...] = ()
 
     @property
@@ -59,7 +61,7 @@ class Tracker:
     def start(self, t0: float) -> FilterState:
         since = [t0] * len(self.model.channels)
         clock = np.array([t0, t0, 0, *since, *self.model.inputs.values()], dtype=np.float64)
-        return FilterState(clock, self.method.prior)
+        return FilterState(clock, self.method.prior, np.zeros((len(since) + 1, TALLIES)))
 
     def advance(
         self, state: FilterState, rows: Rows, check: Callable[[], None] = unlimited
@@ -87,13 +89,23 @@ class Tracker:
                 replay.hold(legs[start:stop])
                 if stop < count:
                     belief = replay.take(belief, state.rows_seen + stop, legs[stop], out[stop])
-                    check()
+                    if stop >= 64:
+                        check()
                 start = stop + 1
             replay.expire(state.rows_seen + count)
             checkpoints = tuple(replay.checkpoints)
         else:
             belief = run(belief, legs, out)
-        return FilterState(clock, belief, checkpoints), Estimates(self.model.state_names, times, out)
+        fit = state.fit.copy()
+        if (row := tally(eq.channels, legs, fit, out)) >= 0:
+            raise RowError(
+                row,
+                "the estimate would overflow; check the row's time and values, and the model's units",
+                "numerical_failure",
+            )
+        return FilterState(clock, belief, fit, checkpoints), Estimates(
+            self.model.state_names, times, out
+        )
 
     def validate(self, now: float, rows: Rows) -> None:
         fault, row, column = find_fault(self.method.eq.channels, now, *rows)

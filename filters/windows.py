@@ -160,7 +160,9 @@ class Windows:
         """The log-likelihood at x, with peaks that fall between points raised to their height."""
         logs, roughness = np.zeros(len(x)), np.zeros(len(self.eq.channels))
         spans = self.editor.has_spans(reading)
-        log_likelihood(self.eq, reading, spans, roughness, x[None], logs, np.zeros(len(x)))
+        log_likelihood(
+            self.eq, reading, spans, roughness, x[None], np.empty(0), logs, np.zeros(len(x))
+        )
         left, middle, right = logs[:-2], logs[1:-1], logs[2:]
         peaks = np.flatnonzero((middle >= left) & (middle > right))
         bend = (2 * middle - left - right)[peaks]

@@ -11,7 +11,8 @@ from filters.bases import Axis
 from filters.errors import ModelError
 from filters.fixed.generator import assemble
 from filters.fixed.grid import make_quadrature
-from filters.method import SPARE_PARTICLES
+from filters.formula import number
+from filters.method import SERIES_SIZES, SPARE_PARTICLES
 from filters.model import FIXED_METHODS, Model
 from filters.solver import Layout, Plan
 from precompute.chaos import choose_order
@@ -24,11 +25,10 @@ FIXED_SIZES = {
     2: (16, 24, 32, 40, 48, 64),
     3: (12, 16, 24),
 }
-SERIES_SIZES = {1: (12,), 2: (8, 12), 3: (6, 8), 4: (5, 6), 5: (5,)}
-MOST_SERIES = 32
+MOST_SERIES = 64
 MOST_DECAYING = 400  # Hermite or Gaussian functions; more would underflow
-TARGET_ERROR = {1: 2e-3, 2: 5e-3, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
-LEAST_AT_HOME = 0.85
+TARGET_ERROR = {1: 2e-3, 2: 1e-2, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
+LEAST_AT_HOME = {1: 0.85, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
 
 
 class Candidate(NamedTuple):
@@ -80,6 +80,8 @@ class _Chooser:
             tried.append(Candidate(replace(plan, reason=f"{why}; {plan.reason}"), shortfall))
             if not shortfall:
                 break
+        if self.dims == 1 and shortfall:  # neither converged: a fixed basis recovers more cheaply
+            return tried[0].plan
         return min(tried, key=lambda candidate: candidate.shortfall).plan
 
     def methods(self) -> Iterator[tuple[str, str]]:
@@ -97,7 +99,11 @@ class _Chooser:
         else:
             if ranged and self.dims < 3:
                 yield "splitting", "a fixed basis on the given range holds any shape"
-            why = "a fixed basis would be too large" if ranged or self.dims > 3 else "a state has no range"
+            why = (
+                "a fixed basis would be too large"
+                if ranged or self.dims > 3
+                else "a state has no range"
+            )
             if self.dims > 1 or model.states[0].boundary != "periodic":
                 yield "adaptive", f"{why}, so the basis follows the density"
             if ranged and self.dims == 3:
@@ -115,7 +121,7 @@ class _Chooser:
         check_memory(self.model, layouts[0])
         layouts = [each for each in layouts if memory_needed(self.model, each) <= memory_limit()]
         for layout in layouts:
-            trial = self.trial(layout, 0.0 if layout is layouts[-1] else LEAST_AT_HOME)
+            trial = self.trial(layout, 0.0 if layout is layouts[-1] else LEAST_AT_HOME[self.dims])
             if trial is None:
                 continue
             error = None
@@ -129,7 +135,7 @@ class _Chooser:
                 break
         assert trial is not None
         shortfall = max(trial.flagged - 0.02, 0) + max((error or 0) - target, 0)
-        shortfall += 0.1 * max(LEAST_AT_HOME - trial.at_home, 0)
+        shortfall += 0.1 * max(LEAST_AT_HOME[self.dims] - trial.at_home, 0)
         if self.options.size:
             reason = "the size was given"
         elif shortfall:
@@ -138,7 +144,9 @@ class _Chooser:
             reason = "this is the smallest size that converged on simulated data"
         if trial.flagged > 0.02:
             reason += f" ({trial.flagged:.0%} of the simulated rows were flagged)"
-        return Candidate(replace(self.base, home=layout, reason=reason, estimated_error=error), shortfall)
+        return Candidate(
+            replace(self.base, home=layout, reason=reason, estimated_error=error), shortfall
+        )
 
     def refine_substeps(self, plan: Plan, most: int) -> Plan:
         """Double the sub-steps until that no longer changes the estimates."""
@@ -168,9 +176,28 @@ class _Chooser:
         plan, shortfall = self.converge(layouts, finer)
         if "t" in self.model.motion_names:
             plan = self.refine_substeps(plan, 16)
+        if self.dims > 1:
+            plan = self.try_sweeping(plan)
         if method != "splitting":
             plan = self.scheme_plan(plan, method)
         return Candidate(plan, shortfall)
+
+    def try_sweeping(self, plan: Plan) -> Plan:
+        """Move along one axis at a time, which is much faster, if that changes next to nothing."""
+        model = self.model
+        sources = zip(*(state.diffusion for state in model.states), strict=True)
+        correlated = any(sum(entry != number(0) for entry in source) > 1 for source in sources)
+        varying = model.motion_names - set(model.state_names)
+        if correlated or varying or self.options.truncation != "tensor":
+            return plan
+        swept = replace(plan.home, swept=True)
+        trial, reference = self.trial(swept), self.trial(plan.home)
+        error = self.pilot.difference(trial, reference) if trial and reference else None
+        if error is None or error > TARGET_ERROR[1]:
+            return plan
+        return replace(
+            plan, home=swept, estimated_error=math.hypot(plan.estimated_error or 0, error)
+        )
 
     def check_fixed(self, method: str) -> None:
         options = self.options
@@ -203,7 +230,9 @@ class _Chooser:
             "reflecting": "cosine",
             "periodic": "fourier",
         }
-        axes = tuple(Axis(families[s.boundary], *s.range, size) for s in self.model.states if s.range)
+        axes = tuple(
+            Axis(families[s.boundary], *s.range, size) for s in self.model.states if s.range
+        )
         substeps = self.options.substeps if self.options.method in ("auto", "splitting") else None
         return Layout("splitting", size, axes, substeps or 1)
 
@@ -215,7 +244,9 @@ class _Chooser:
         scaled = sensors(model, grid, grid)
         if method == "euler" and not options.substeps:
             inputs = np.array(list(model.inputs.values()), dtype=float)
-            motion = assemble(self.solvers.eq, grid, make_quadrature(list(layout.axes)), 1.0, inputs)
+            motion = assemble(
+                self.solvers.eq, grid, make_quadrature(list(layout.axes)), 1.0, inputs
+            )
             decay = total_rate(model, grid, "event", "count") + (scaled**2).sum(axis=0) / 2
             reach = (motion.norm + decay.max()) * options.step
             return replace(layout, substeps=min(2 ** math.ceil(math.log2(max(reach, 1))), 1024))
@@ -229,12 +260,18 @@ class _Chooser:
                 "tensor functions; remove the key or lower the size"
             )
         if modes > 1 and (options.substeps or 1) > 1:
-            raise _OptionError("solver.substeps: sub-steps have no time modes; remove one of the keys")
+            raise _OptionError(
+                "solver.substeps: sub-steps have no time modes; remove one of the keys"
+            )
         duration = options.step * (2 * modes if modes > 1 else 1)
         sharpness = math.sqrt((scaled**2).sum(axis=0).max() * duration)
         most = min(300, int(3e6 / grid.points.shape[1] ** 2)) if is_dense(model, layout) else 100
         order, substeps = choose_order(
-            sharpness, len(scaled) * modes, most, options.order, 1 if modes > 1 else options.substeps
+            sharpness,
+            len(scaled) * modes,
+            most,
+            options.order,
+            1 if modes > 1 else options.substeps,
         )
         return replace(layout, order=order, substeps=substeps)
 
@@ -247,7 +284,9 @@ class _Chooser:
         trial, reference = self.trial(plan.home), self.trial(splitting.home)
         assert trial is not None and reference is not None
         errors = [self.pilot.difference(trial, reference), splitting.estimated_error]
-        return replace(plan, estimated_error=max((e for e in errors if e is not None), default=None))
+        return replace(
+            plan, estimated_error=max((e for e in errors if e is not None), default=None)
+        )
 
     def adaptive(self, method: str) -> Candidate:
         options = self.options
@@ -262,10 +301,10 @@ class _Chooser:
         sizes = (options.size,) if options.size else (3,) if exact else SERIES_SIZES[self.dims]
         layouts = [Layout(method, size, (), options.substeps or 1) for size in sizes]
         plan, shortfall = self.converge(
-            layouts, lambda layout: replace(layout, size=layout.size + (2 if self.dims < 4 else 1))
+            layouts, lambda layout: replace(layout, size=layout.size + (4 if self.dims < 4 else 1))
         )
-        if "t" in self.model.motion_names or not self.model.has_linear_motion:
-            plan = self.refine_substeps(plan, 16 if "t" in self.model.motion_names else 4)
+        if "t" in self.model.motion_names:
+            plan = self.refine_substeps(plan, 16)
         return Candidate(plan, shortfall)
 
     def particle(self, method: str) -> Candidate:

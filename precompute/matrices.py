@@ -91,11 +91,16 @@ def build_operators(
 ) -> Operators:
     grid, rule = grid_of(model, layout), make_quadrature(list(layout.axes))
     motion = _motion(model, eq, grid, rule)
-    ladder, half_step = _ladder(model, grid, motion)
+    ladder, half_step = _ladder(model, grid, motion, layout.swept)
     scheme = _scheme(model, eq, layout, grid, progress)
     fast = layout.method == "splitting" and model.is_autonomous
     return Operators(
-        grid, rule, motion, ladder, scheme, _tables(model, eq, grid, ladder, half_step if fast else -1)
+        grid,
+        rule,
+        motion,
+        ladder,
+        scheme,
+        _tables(model, eq, grid, ladder, half_step if fast else -1),
     )
 
 
@@ -125,19 +130,24 @@ def _doublings(generator: Floats, duration: float, count: int) -> tuple[Floats, 
     return rungs, logs
 
 
-def _ladder(model: Model, grid: Grid, motion: Motion) -> tuple[Ladder, int]:
+def _ladder(model: Model, grid: Grid, motion: Motion, swept: bool) -> tuple[Ladder, int]:
     """The ladder, and which rung is half a step."""
     rate = total_rate(model, grid, "event")
     rates = [at_nodes(model, grid, c.signal) for c in model.channels if c.kind == "event"]
     defined = not motion.undefined.any() and all(np.all(values >= 0) for values in rates)
+    step, sweeps = model.solver.step, np.empty((0, 0, 0, 0))
+    if swept and defined:
+        lines = motion.lines.copy()
+        diagonal = np.arange(grid.size)
+        lines[-1][:, diagonal, diagonal] -= rate.reshape(-1, grid.size)
+        sweeps = np.ascontiguousarray(expm(lines * step / 2))
     if len(model.states) > 1 or not defined or model.motion_names - set(model.state_names):
-        return Ladder(np.empty((0, 0, 0)), np.empty(0), 0.0), -1
-    step = model.solver.step
+        return Ladder(np.empty((0, 0, 0)), np.empty(0), 0.0, sweeps), -1
     reach = (motion.norm + np.ptp(rate)) * step
     below = min(max(math.ceil(math.log2(4 * reach + 1e-9)), 1), MOST_RUNGS_BELOW_STEP)
     generator = motion.lines[0, 0] - np.diag(rate)
     rungs, logs = _doublings(generator, step / 2**below, below + 1 + RUNGS_ABOVE_STEP)
-    return Ladder(rungs, logs, step / 2**below), below - 1
+    return Ladder(rungs, logs, step / 2**below, sweeps), below - 1
 
 
 def _scheme(model: Model, eq: Equations, layout: Layout, grid: Grid, progress: Progress) -> Scheme:
@@ -196,7 +206,7 @@ def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: 
             half_step = -1
     if half_step < 0 or grid.size < 24 or model.states[0].boundary == "periodic":
         none = np.empty((0, 0))
-        return Tables(-1, none, none, np.empty(0), none, np.empty(0), none, 0.0)
+        return Tables(-1, none, none, np.empty(0), none, np.empty(0), np.empty(0), none, 0.0)
 
     leg = LegEditor(model).empty()[0]
     leg[LEAD] = leg[LAG] = step / 2
@@ -215,6 +225,7 @@ def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: 
         noise=noise,
         roughness=np.ascontiguousarray(np.minimum(roughness.T, 1e6) * grid.root_weights),
         span_error=span_error * grid.root_weights,
+        event_rate=total_rate(model, grid, "event"),
         moments=powers @ ladder.rungs[half_step].T * math.exp(ladder.logs[half_step]),
         centre=centre,
     )

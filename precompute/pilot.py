@@ -18,9 +18,13 @@ CHUNK = 10  # rows
 
 class Trial(NamedTuple):
     at_home: float  # share of the rows, after the prior has had time to fade
-    flagged: float
+    flags: Floats
     mean: Floats
     sd: Floats
+
+    @property
+    def flagged(self) -> float:
+        return np.count_nonzero(self.flags) / max(len(self.flags), 1)
 
 
 class Pilot:
@@ -66,13 +70,13 @@ class Pilot:
                 if away > (1 - least_at_home) * total:
                     return None
         table, dims = np.concatenate(tables), len(self.model.states)
-        flagged = np.count_nonzero(table[:, -1]) / max(total, 1)
         sd = np.sqrt(table[:, dims : -2 : dims + 1])
-        return Trial(1 - away / max(total, 1), flagged, table[:, :dims], sd)
+        return Trial(1 - away / max(total, 1), table[:, -1], table[:, :dims], sd)
 
     def difference(self, trial: Trial, finer: Trial) -> float | None:
         """The root mean square error of mean and deviation, in the finer trial's deviations."""
-        if not len(trial.mean):
+        trusted = finer.flags == 0
+        if not trusted.any():
             return None
         miss = trial.mean - finer.mean
         for column, state in zip(miss.T, self.model.states, strict=True):
@@ -80,6 +84,7 @@ class Pilot:
                 width = state.range[1] - state.range[0]
                 column -= width * np.rint(column / width)
         errors = np.hypot(miss, trial.sd - finer.sd) / finer.sd
+        errors = errors[trusted]
         return float(np.sqrt(np.mean(np.minimum(errors, 1e3) ** 2)))
 
     def drift_rate(self) -> float:

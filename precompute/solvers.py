@@ -38,13 +38,15 @@ def memory_needed(model: Model, layout: Layout) -> int:
     if layout.method == "adaptive":
         return 8 * node_count(dims, size) ** dims * (3 * index_count(dims, size - 1) + 4 * dims**2)
     nodes: int = size**dims
-    floats = dims * nodes * size + 30 * nodes + (24 * size**2 if dims == 1 else 0)
+    floats = 3 * dims * nodes * size + 30 * nodes + (24 * size**2 if dims == 1 else 0)
     if layout.method == "chaos":
         variables = model.solver.modes * sum(c.kind == "increment" for c in model.channels)
         indices = index_count(variables, layout.order)
         floats += 30 * indices * variables
         if is_dense(model, layout):
-            floats += 8 * indices * nodes**2 * (2**dims if model.solver.construction == "spectral" else 1)
+            floats += (
+                8 * indices * nodes**2 * (2**dims if model.solver.construction == "spectral" else 1)
+            )
     return 8 * floats
 
 
@@ -96,6 +98,11 @@ class Solvers:
             ):
                 self._kept.popitem(last=False)
         return solver
+
+    def forget_all_but(self, layout: Layout) -> None:
+        with self._lock:
+            self._kept = OrderedDict((kept, s) for kept, s in self._kept.items() if kept == layout)
+        self.progress = silent
 
     def tracker(self, plan: Plan) -> Tracker:
         check_memory(self.model, plan.home)

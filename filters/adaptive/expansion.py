@@ -1,9 +1,13 @@
 """A density as a normal one times a Hermite series, in a frame that matches its moments.
 
-    x = mean + root z,    q = N(z; 0, I) Σ_α c_α He_α(z)/√α!,    c_α = E[He_α(z)]/√α!
+    x = mean + root z,    q = N(z; 0, I) Σ_α c_α He_α(sz)/√α!,    s² = 1 + γ
+    c_α ∝ E[exp(-γ|z|²/2) He_α(sz)]/√α!
 
 This is the moving basis of Frey, Schmidt and Xu's Algorithm 4.9 with a full covariance. The
 multi-indices are bounded in total degree, which keeps the basis the same under rotation.
+
+A long series has γ = 1: these are Hermite functions, and converge for any smooth density. A short
+one has γ = 0, which keeps the low moments exact but diverges where the tails are heavy.
 """
 
 import itertools
@@ -15,8 +19,21 @@ import numpy as np
 from filters.arrays import Floats, Ints
 from filters.jit import kernel, routine
 from filters.legs import HEADER
-from filters.vectors import add_scaled, assign, dot, fill, matrix, multiply, total, vector
+from filters.linear import identity, invert
+from filters.vectors import (
+    add_scaled,
+    assign,
+    decay,
+    dot,
+    fill,
+    matrix,
+    multiply,
+    scale,
+    total,
+    vector,
+)
 
+LONG_SERIES = 8
 ROUNDING = 1e-9  # smaller coefficients are dropped, so that a normal density stays exactly normal
 
 
@@ -24,8 +41,9 @@ class Series(NamedTuple):
     indices: Ints  # [term, axis], by rising degree
     lowered: Ints  # [term, axis]: the term with that exponent one less, or -1
     nodes: Floats  # [axis, node] of the Gauss-Hermite rule
-    weights: Floats
+    weights: Floats  # for expectations under N(0, I)
     table: Floats  # [term, node]
+    damping: float  # γ
     first_shape: int  # the first term of degree three
     first_top: int  # the first term of the two highest degrees, if those are over two
 
@@ -41,17 +59,24 @@ class Density(NamedTuple):
 
 def node_count(dims: int, size: int) -> int:
     """Nodes on each axis. Spare ones let the top coefficients show what the series misses."""
-    return size if dims > 3 or size == 3 else size + (size // 2 + 2, size // 4 + 1, 1)[dims - 1]
+    if dims > 3 or size == 3:
+        return size
+    return max(size + (size // 2, 2, 2)[dims - 1], 14 if size >= LONG_SERIES else 0)
 
 
 def make_series(dims: int, size: int) -> Series:
     """All terms of total degree below `size`."""
-    indices = sorted((a for a in itertools.product(range(size), repeat=dims) if sum(a) < size), key=sum)
+    indices = sorted(
+        (a for a in itertools.product(range(size), repeat=dims) if sum(a) < size), key=sum
+    )
     places = {alpha: place for place, alpha in enumerate(indices)}
     lowered = [
         [places.get((*a[:j], a[j] - 1, *a[j + 1 :]), -1) for j in range(dims)] for a in indices
     ]
     nodes, weights = np.polynomial.hermite_e.hermegauss(node_count(dims, size))
+    damping = float(size >= LONG_SERIES and dims <= 3)
+    nodes /= math.sqrt(1 + damping)
+    weights *= np.exp(damping * nodes**2 / 2)
     picks = np.indices([len(nodes)] * dims).reshape(dims, -1)
     degrees = np.sum(indices, axis=1)
     series = Series(
@@ -60,6 +85,7 @@ def make_series(dims: int, size: int) -> Series:
         nodes=nodes[picks],
         weights=np.prod(weights[picks] / weights.sum(), axis=0),
         table=np.empty((0, 0)),
+        damping=damping,
         first_shape=int(np.sum(degrees < 3)),
         first_top=int(np.sum(degrees < max(3, size - 2))),
     )
@@ -80,13 +106,14 @@ def view(state: Floats, dims: int) -> Density:
 
 @kernel
 def hermite_table(series: Series, points: Floats, blur: Floats) -> Floats:
-    """E[He_α(point + noise)]/√α! as [term, point].
+    """E[He_α(s(point + noise))]/√α! as [term, point].
 
     blur[i * dims + j] is the noise's covariance: one column for all points, one each, or none.
     """
     dims, count = points.shape
     table = np.empty((len(series.indices), count))
     fill(table[0], 1.0)
+    squared = 1 + series.damping
     for term in range(1, len(table)):
         axis = 0
         while series.lowered[term, axis] < 0:
@@ -95,7 +122,7 @@ def hermite_table(series: Series, points: Floats, blur: Floats) -> Floats:
         norm = 1 / math.sqrt(series.indices[term, axis])
         coordinate, previous = points[axis], table[parent]
         for p in range(count):
-            row[p] = norm * coordinate[p] * previous[p]
+            row[p] = norm * math.sqrt(squared) * coordinate[p] * previous[p]
         for other in range(dims):
             if series.lowered[parent, other] < 0:
                 continue
@@ -103,11 +130,11 @@ def hermite_table(series: Series, points: Floats, blur: Floats) -> Floats:
             factor = norm * math.sqrt(series.indices[parent, other])
             constant = -1.0 if other == axis else 0.0
             if blur.shape[1] == 1:
-                constant += blur[axis * dims + other, 0]
+                constant += squared * blur[axis * dims + other, 0]
             elif blur.shape[1]:
                 varying = blur[axis * dims + other]
                 for p in range(count):
-                    row[p] += factor * varying[p] * earlier[p]
+                    row[p] += factor * squared * varying[p] * earlier[p]
             if constant != 0:
                 add_scaled(row, factor * constant, earlier)
     return table
@@ -126,7 +153,15 @@ def sum_terms(coefficients: Floats, table: Floats, first: int, end: int) -> Floa
 def node_masses(series: Series, coefficients: Floats) -> Floats:
     masses = sum_terms(coefficients, series.table, 0, len(coefficients))
     multiply(masses, series.weights)
+    scale(masses, 1 / total(masses))
     return masses
+
+
+@routine
+def series_mass(series: Series, coefficients: Floats) -> float:
+    if not series.damping:
+        return 1.0
+    return dot(sum_terms(coefficients, series.table, 0, len(coefficients)), series.weights)
 
 
 @kernel
@@ -138,10 +173,40 @@ def project(
     coefficients[0] = 1.0
     if series.first_shape == len(coefficients):
         return
+    if series.damping:
+        points, blur, masses = _damped(points, blur, masses)
     table, whole = hermite_table(series, points, blur), total(masses)
-    for term in range(series.first_shape, len(coefficients)):
+    for term in range(1 if series.damping else series.first_shape, len(coefficients)):
         value = dot(table[term], masses) / whole
         coefficients[term] = 0.0 if abs(value) < ROUNDING else value
+
+
+@routine
+def _damped(points: Floats, blur: Floats, masses: Floats) -> tuple[Floats, Floats, Floats]:
+    """Multiply the mixture of normals by exp(-|z|²/2), which gives another such mixture."""
+    dims, count = points.shape
+    new_points, new_blur = matrix(dims, count), matrix(dims * dims, blur.shape[1])
+    new_masses, inverse, determinant = vector(count), identity(dims), 1.0
+    for p in range(count):
+        if p < blur.shape[1]:
+            for i in range(dims):
+                for j in range(dims):
+                    inverse[i, j] = blur[i * dims + j, p] + (i == j)
+            determinant = invert(inverse)
+            for i in range(dims):
+                for j in range(dims):
+                    new_blur[i * dims + j, p] = (i == j) - inverse[i, j]
+        exponent = 0.0
+        for i in range(dims):
+            for j in range(dims):
+                new_points[i, p] += inverse[i, j] * points[j, p]
+            exponent += new_points[i, p] * points[i, p]
+        if 0 <= exponent < 1000 and determinant > 0:
+            new_masses[p] = masses[p] * decay(-exponent / 2) / math.sqrt(determinant)
+        else:
+            for i in range(dims):
+                new_points[i, p] = 0.0
+    return new_points, new_blur, new_masses
 
 
 @routine

@@ -32,13 +32,11 @@ from filters.legs import (
     AGE,
     CAUSES,
     DONE,
+    EXPOSURE,
     IMPOSSIBLE,
-    LAG,
-    LEAD,
     LOG_LIKELIHOOD,
     LOST,
     MARKS,
-    START,
     TOO_SHARP,
     flags_of,
     is_long,
@@ -71,7 +69,7 @@ def run_legs(
     for index in range(len(legs)):
         leg = legs[index]
         assign(trial, state)
-        found = vector(FINDINGS)
+        found, leg[EXPOSURE] = vector(FINDINGS), 0.0
         spans = has_readings(eq, leg, True)
         for half in range(0 if spans else 1, 2):
             start, duration = stretch_of(leg, spans, half)
@@ -81,6 +79,7 @@ def run_legs(
                 )
                 found[EVIDENCE] += silence
                 found[SURPRISE] -= silence
+                leg[EXPOSURE] -= silence
                 found[SKIPPED] += skipped
                 found[UNDEFINED_MASS] = max(found[UNDEFINED_MASS], undefined)
             if has_readings(eq, leg, half == 0):
@@ -110,7 +109,8 @@ def _judge(
     highest = density.coefficients[series.first_top :]
     top = math.sqrt(dot(highest, highest))
     walls = _fit_boundaries(eq, density.mean, covariance)
-    shape = found[SHAPE_ERROR] / 2 + found[SECOND_PEAK] + top * top / 4
+    shape = found[SHAPE_ERROR] / 2 + found[SECOND_PEAK]
+    shape += top / 2 if series.damping else top * top / 4
     size = total(covariance.ravel()) + total(density.mean) + top + found[EVIDENCE]
     broken = not abs(size) < 1e250
     impossible = found[SURPRISE] > IMPOSSIBLE

@@ -4,7 +4,14 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from filters.adaptive.expansion import ROUNDING, Density, hermite_table, make_series, project
+from filters.adaptive.expansion import (
+    ROUNDING,
+    Density,
+    Series,
+    hermite_table,
+    make_series,
+    project,
+)
 from filters.adaptive.kernel import run_legs
 from filters.arrays import Floats
 from filters.equations import Equations
@@ -28,7 +35,10 @@ class AdaptiveSolver:
         self.nbytes = self.series.table.nbytes
         self.stride = max(1, int(4e6 / (self.series.table.size + 1e4)))
         # In one dimension a grid can take over at no loss, so it does so early.
-        self.tolerance = 2e-5 if self.dims == 1 else 0.04
+        self.tolerance = 1e-4 if self.dims == 1 else 0.04
+
+    def _lower_series(self, dims: int) -> Series:
+        return _series(dims, self.layout.size)._replace(damping=self.series.damping)
 
     def view(self, vector: Floats) -> Density:
         dims = self.dims
@@ -43,7 +53,7 @@ class AdaptiveSolver:
             own = np.eye(1, self.layout.size)[0]
             if not prior.normal:
                 z = (prior.table[0][None] - prior.mean) / prior.sd
-                project(_series(1, self.layout.size), z, _NO_BLUR, prior.table[1], own)
+                project(self._lower_series(1), z, _NO_BLUR, prior.table[1], own)
             factors.append(own[self.series.indices[:, axis]])
         self.view(vector).coefficients[:] = reduce(np.multiply, factors)
         self.add_doubt(vector, self.top_size(vector))
@@ -64,6 +74,20 @@ class AdaptiveSolver:
         z = np.linalg.solve(density.root, cloud.points - density.mean[:, None])
         project(self.series, np.ascontiguousarray(z), _NO_BLUR, cloud.masses, density.coefficients)
         return vector
+
+    def resized(self, source: "AdaptiveSolver", vector: Floats) -> Floats:
+        """Another series' density, in the same frame."""
+        old = source.view(vector)
+        moved = self.normal(old.mean, np.eye(self.dims))
+        new = self.view(moved)
+        new.root[:], new.doubt[:] = old.root, old.doubt
+        nodes = self.series.nodes
+        masses = (
+            old.coefficients @ hermite_table(source.series, nodes, _NO_BLUR) * self.series.weights
+        )
+        project(self.series, nodes, _NO_BLUR, masses, new.coefficients)
+        moved[:HEADER] = vector[:HEADER]
+        return moved
 
     def top_size(self, vector: Floats) -> float:
         return float(np.linalg.norm(self.view(vector).coefficients[self.series.first_top :]))
@@ -88,13 +112,12 @@ class AdaptiveSolver:
     def cloud(self, vector: Floats) -> Cloud:
         mean, root, _, coefficients = self.view(vector)
         masses = coefficients @ self.series.table * self.series.weights
-        return Cloud(mean[:, None] + root @ self.series.nodes, masses)
+        return Cloud(mean[:, None] + root @ self.series.nodes, masses / masses.sum())
 
-    def sample(self, vector: Floats, count: int, random: np.random.Generator) -> Cloud:
-        """Normal points, weighted by the series."""
+    def weighted(self, vector: Floats, z: Floats) -> Cloud:
+        """Standard normal points, moved into the frame and weighted by the series."""
         mean, root, _, coefficients = self.view(vector)
-        z = random.standard_normal((self.dims, count))
-        parts = np.array_split(z, count // 4096 + 1, axis=1)
+        parts = np.array_split(z, z.shape[1] // 1024 + 1, axis=1)
         tables = (hermite_table(self.series, np.ascontiguousarray(p), _NO_BLUR) for p in parts)
         masses = np.maximum(np.concatenate([coefficients @ table for table in tables]), 0)
         return Cloud(mean[:, None] + root @ z, masses / masses.sum())
@@ -104,7 +127,7 @@ class AdaptiveSolver:
         rows = root[list(states)]
         # QR rather than Cholesky, which would square a near-singular frame's condition.
         rotation, upper = np.linalg.qr(rows.T)
-        series = _series(len(states), self.layout.size)
+        series = self._lower_series(len(states))
         coefficients = np.zeros(len(series.indices))
         z = np.ascontiguousarray(rotation.T @ self.series.nodes)
         project(series, z, _NO_BLUR, self.cloud(vector).masses, coefficients)
@@ -119,4 +142,5 @@ class AdaptiveSolver:
         z = np.ascontiguousarray(np.clip(np.linalg.solve(upper.T, grid), -40, 40))
         values = coefficients @ hermite_table(series, z, _NO_BLUR) * np.exp(-(z * z).sum(0) / 2)
         volume = abs(np.prod(np.diag(upper))) * (2 * np.pi) ** (len(states) / 2)
+        volume *= coefficients @ series.table @ series.weights if series.damping else 1.0
         return np.asarray(values / volume).reshape([len(axis) for axis in axes])

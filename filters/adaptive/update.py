@@ -9,6 +9,7 @@ from filters.adaptive.expansion import (
     hermite_table,
     node_masses,
     project,
+    series_mass,
     sum_terms,
 )
 from filters.arrays import Floats
@@ -32,7 +33,9 @@ from filters.vectors import (
 )
 
 # What a leg finds out, as entries of a vector.
-EVIDENCE, SURPRISE, SHAPE_ERROR, SECOND_PEAK, SPAN_ERROR, UNDEFINED_MASS, SKIPPED, FINDINGS = range(8)
+EVIDENCE, SURPRISE, SHAPE_ERROR, SECOND_PEAK, SPAN_ERROR, UNDEFINED_MASS, SKIPPED, FINDINGS = range(
+    8
+)
 
 NEARLY_QUADRATIC = 0.25  # nats, root mean square
 
@@ -44,10 +47,10 @@ def weigh(
     dims, count = series.nodes.shape
     masses = node_masses(series, density.coefficients)
     roughness = vector(len(eq.channels))
+    points, logs = affine(density.mean, density.root, series.nodes), vector(count)
     if spans:
-        points = affine(density.mean, density.root, series.nodes)
         found[SPAN_ERROR] = assess_spans(eq, leg, points, masses, roughness)
-    logs, _, _ = _logs_at(eq, leg, spans, roughness, density, series.nodes)
+    log_likelihood(eq, leg, spans, roughness, points, masses, logs, vector(count))
     centre, root, misfit = _newton_step(series, logs, vector(dims), identity(dims), False)
     if not misfit < NEARLY_QUADRATIC:
         factors = vector(count)
@@ -85,7 +88,7 @@ def weigh(
         centre = affine(centre, root, offset.reshape((dims, 1))).ravel()
         root = times(root, stretch)
 
-    evidence += math.log(total(masses))
+    evidence += math.log(total(masses) / series_mass(series, density.coefficients))
     found[SURPRISE] += max(ordinary - evidence, 0.0)
     for i in range(dims):
         evidence += math.log(root[i, i])
@@ -96,14 +99,18 @@ def weigh(
     add_scaled(rough_offset, -1.0, offset)
     add_scaled(rough_stretch.ravel(), -1.0, stretch.ravel())
     error = magnitude(rough_offset) + magnitude(rough_stretch.ravel()) + max(change - 0.1, 0.0)
-    found[SHAPE_ERROR] += error if total(rough) > 0 and math.isfinite(total(rough_stretch.ravel())) else 10.0
+    found[SHAPE_ERROR] += (
+        error if total(rough) > 0 and math.isfinite(total(rough_stretch.ravel())) else 10.0
+    )
 
     whiten = inverse_lower(stretch)
     centre = affine(centre, root, offset.reshape((dims, 1))).ravel()
     root = times(root, stretch)
     scale(offset, -1.0)
     origin = times(whiten, offset.reshape((dims, 1))).ravel()
-    project(series, affine(origin, whiten, series.nodes), matrix(0, 0), masses, density.coefficients)
+    project(
+        series, affine(origin, whiten, series.nodes), matrix(0, 0), masses, density.coefficients
+    )
     add_scaled(density.mean, 1.0, times(density.root, centre.reshape((dims, 1))).ravel())
     assign(density.root.ravel(), times(density.root, root).ravel())
     assign(density.doubt.ravel(), sandwich(transposed(root), density.doubt).ravel())
@@ -115,7 +122,11 @@ def _logs_at(
 ) -> tuple[Floats, Floats, float]:
     logs, undefined = vector(nodes.shape[1]), vector(nodes.shape[1])
     points = affine(density.mean, density.root, nodes)
-    return logs, undefined, log_likelihood(eq, leg, spans, roughness, points, logs, undefined)
+    return (
+        logs,
+        undefined,
+        log_likelihood(eq, leg, spans, roughness, points, vector(0), logs, undefined),
+    )
 
 
 @routine
@@ -141,22 +152,21 @@ def _newton_step(
     residual, level = vector(count), dot(logs, series.weights)
     for p in range(count):
         residual[p] = logs[p] - level
-    weighted = vector(count)
-    assign(weighted, residual)
-    multiply(weighted, series.weights)
     gradient, curvature = matrix(dims, 1), matrix(dims, dims)
-    for term in range(1, series.first_shape):
-        value = dot(weighted, series.table[term])
-        add_scaled(residual, -value, series.table[term])
-        first = last = -1
-        for axis in range(dims):
-            if series.indices[term, axis]:
-                first, last = axis if first < 0 else first, axis
-        if term <= dims:
-            gradient[first, 0] = value
-        else:
-            value *= math.sqrt(2.0) if first == last else 1.0
-            curvature[first, last] = curvature[last, first] = value
+    shape = vector(count)
+    for i in range(dims):
+        for j in range(-1, i + 1):  # z_i, then z_i z_j less its mean
+            first, second = series.nodes[i], series.nodes[max(j, 0)]
+            along = norm = 0.0
+            for p in range(count):
+                shape[p] = first[p] if j < 0 else first[p] * second[p] - (i == j)
+                along += series.weights[p] * shape[p] * residual[p]
+                norm += series.weights[p] * shape[p] * shape[p]
+            add_scaled(residual, -along / norm, shape)
+            if j < 0:
+                gradient[i, 0] = along / norm
+            else:
+                curvature[i, j] = curvature[j, i] = along / norm * (2 if i == j else 1)
     multiply(residual, residual)
     misfit = math.sqrt(dot(residual, series.weights))
 

@@ -10,13 +10,13 @@ from filters.arrays import Floats
 from filters.equations import COUNT, EVENT, INCREMENT, KIND
 from filters.evidence import ALLOWANCE, LOG_TWO_PI, variance_factor
 from filters.fixed.grid import Grid
-from filters.fixed.health import TOP_MODES, error_floor, touches_edge
-from filters.fixed.operators import LIMIT, OWED, VECTORS, Ladder, Tables
+from filters.fixed.health import TOP_MODES, error_floor, leverage, novelty, touches_edge
+from filters.fixed.operators import HEADROOM, LIMIT, OWED, VECTORS, Ladder, Tables
 from filters.fixed.products import product
 from filters.flags import TOLERATED_ERROR
 from filters.jit import kernel, leaf
-from filters.legs import AGE, CAUSES, IMPOSSIBLE, LAG, LEAD, LOG_LIKELIHOOD, MARKS, VALUES
-from filters.vectors import decay, dot, fill, matrix, vector
+from filters.legs import AGE, CAUSES, EXPOSURE, IMPOSSIBLE, LAG, LEAD, LOG_LIKELIHOOD, MARKS, VALUES
+from filters.vectors import add_scaled, decay, dot, fill, matrix
 
 
 @kernel
@@ -34,10 +34,10 @@ def cruise(
     """Take legs until one is irregular or doubtful; return how many were taken."""
     size = grid.size
     pair = state[VECTORS : VECTORS + 2 * size].reshape((2, size))
-    if state[CAUSES] or state[LIMIT] > 1:
+    if state[CAUSES] or state[LIMIT] > HEADROOM:
         return 0
     return _cruise(
-        channels, step, grid, ladder, tables, tolerances, state, pair, matrix(2, size), vector(size), legs, out
+        channels, step, grid, ladder, tables, tolerances, state, pair, matrix(2, size), matrix(3, size), legs, out
     )  # fmt: skip
 
 
@@ -52,7 +52,7 @@ def _cruise(
     state: Floats,
     pair: Floats,
     moved: Floats,
-    logs: Floats,
+    work: Floats,
     legs: Floats,
     out: Floats,
 ) -> int:
@@ -60,6 +60,7 @@ def _cruise(
     weights, x, flat = grid.root_weights, grid.points[0], grid.flat
     zeroth, first, second = tables.moments[0], tables.moments[1], tables.moments[2]
     density, error, new_density, new_error = pair[0], pair[1], moved[0], moved[1]
+    logs, masses, error_masses = work[0], work[1], work[2]
     normal_constant = (LOG_TWO_PI + math.log(step)) / 2
     for index in range(len(legs)):
         leg = legs[index]
@@ -75,7 +76,10 @@ def _cruise(
 
         rung = tables.half_step + (1 if state[OWED] else 0)
         product(ladder.rungs[rung], pair, moved)
-        mass = dot(weights, new_density)
+        mass = 0.0
+        for i in range(size):
+            masses[i] = weights[i] * new_density[i]
+            mass += masses[i]
         fill(logs, 0.0)
         ordinary = shortfall = 0.0
         for c in range(count):
@@ -84,8 +88,14 @@ def _cruise(
                 roughness = min(dot(tables.roughness[c], new_density) / mass, 3.0)
                 factor = variance_factor(roughness)
                 precision, reading = 0.5 / (step * factor), value / tables.noise[c]
+                miss = square = 0.0
                 for i in range(size):
-                    logs[i] -= precision * (reading - signal[i]) ** 2
+                    difference = reading - signal[i]
+                    logs[i] -= precision * difference * difference
+                    miss += masses[i] * difference
+                    square += masses[i] * difference * difference
+                spread = max(square / mass - (miss / mass) ** 2, 0.0) + step * factor
+                leg[VALUES + 2 * count + c] = miss / mass / math.sqrt(spread)
                 ordinary -= normal_constant + math.log(tables.noise[c] ** 2 * factor) / 2
                 shortfall += ALLOWANCE
             elif channels[c, KIND] == COUNT:
@@ -93,12 +103,14 @@ def _cruise(
                 log_signal = tables.log_signals[c]
                 for i in range(size):
                     logs[i] += value * log_signal[i] - signal[i] - peak
+                leg[VALUES + 2 * count + c] = dot(masses, signal) / mass
                 ordinary += peak - (math.lgamma(value + 1) if value > 1 else 0.0)
                 shortfall += ALLOWANCE
+        exposure = dot(tables.event_rate, masses) / mass * step
         span_error = dot(tables.span_error, new_density) / mass
 
         # Each term above is at most zero, and a row far below that is refused: no need to shift.
-        expected = squared = norm = total = sum_x = sum_xx = error_mass = 0.0
+        expected = squared = norm = total = sum_x = sum_xx = 0.0
         for i in range(size):
             likelihood = decay(min(logs[i], 0.0))
             value = new_density[i] * likelihood
@@ -110,10 +122,11 @@ def _cruise(
             total += zeroth[i] * value
             sum_x += first[i] * value
             sum_xx += second[i] * value
-            error_mass += zeroth[i] * new_error[i]
-        tail = 0.0
+        information, tail = abs(squared * mass / expected**2 - 1), 0.0
         for mode in range(size - TOP_MODES, size):
-            tail += dot(grid.modes[0, mode], new_density) ** 2
+            coefficient = dot(grid.modes[0, mode], new_density)
+            tail += coefficient**2
+            add_scaled(new_error, novelty(information) * coefficient, grid.modes[0, mode])
         tail = math.sqrt(tail / norm)
         offset = sum_x / total
         variance = sum_xx / total - offset * offset
@@ -122,26 +135,28 @@ def _cruise(
         edge *= max(variance / grid.spacing[0] ** 2, 1.0) / total
         evidence = ladder.logs[rung] + math.log(total)
 
-        floor = error_floor(tail, edge, abs(squared * mass / expected**2 - 1))
-        shared = error_mass / total + floor
-        mean, inverse_sd, inverse = tables.centre + offset, 1 / math.sqrt(variance), 1 / total
-        doubt = ringing = 0.0
+        floor = error_floor(tail, edge, information)
+        shared = dot(zeroth, new_error) / total + floor
+        mean, inverse, negative = tables.centre + offset, 1 / total, 0.0
         for i in range(size):
             new_density[i] *= inverse
             new_error[i] = new_error[i] * inverse + floor * flat[i] - shared * new_density[i]
-            ringing += weights[i] * (abs(new_density[i]) - new_density[i])
-            doubt += abs(new_error[i]) * weights[i] * (1 + abs(x[i] - mean) * inverse_sd)
+            masses[i], error_masses[i] = weights[i] * new_density[i], weights[i] * new_error[i]
+            negative += abs(masses[i]) - masses[i]
         if not (
-            doubt / 2 < TOLERATED_ERROR
+            variance > 0
+            and leverage(error_masses, x, mean, variance)[0] < TOLERATED_ERROR
+            and leverage(masses, x, mean, variance)[1] < 3 * tolerances[0]
             and span_error < TOLERATED_ERROR / 2
             and tail < tolerances[0]
-            and not touches_edge(edge, ringing, tolerances[1])
+            and not touches_edge(edge, negative, tolerances[1])
             and -evidence - shortfall < IMPOSSIBLE / 2
         ):
             return index
 
         for i in range(size):
             density[i], error[i] = new_density[i], new_error[i]
+        leg[EXPOSURE] = exposure
         state[OWED] = step / 2
         state[AGE] += 1
         state[LOG_LIKELIHOOD] += ordinary + evidence

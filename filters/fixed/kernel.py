@@ -12,11 +12,12 @@ from filters.fixed.health import (
     doubt,
     edge_contact,
     error_floor,
+    marginal_masses,
     masses_of,
     spectral_tail,
     touches_edge,
 )
-from filters.fixed.operators import EULER, LIMIT, OWED, SPLITTING, VECTORS, Operators
+from filters.fixed.operators import EULER, HEADROOM, LIMIT, OWED, SPLITTING, VECTORS, Operators
 from filters.fixed.products import product
 from filters.fixed.schemes import POSITION, is_regular, scheme_step
 from filters.fixed.splitting import (
@@ -60,7 +61,7 @@ from filters.legs import (
 from filters.moments import weighted_moments
 from filters.vectors import add_scaled, assign, dot, duplicate, matrix, vector
 
-HEADROOM = 30.0  # how far a known error may grow before the density counts as lost
+MOTION_SHARE = 0.02  # of the highest modes that motion leaves, counted as error
 SCHEME_DEPARTURE = 0.05  # from splitting in one row, past which chaos and yau give way to it
 
 
@@ -164,18 +165,23 @@ def _judge(
         absolute += abs(masses[i])
         error_mass += abs(pair[1, i]) * grid.root_weights[i]
         undefined_mass += abs(masses[i]) if undefined[i] else 0.0
-    tail = max(found[TAIL], spectral_tail(grid, pair[0]))
-    edge = edge_contact(grid, masses, covariance)
+    tail = max(found[TAIL], spectral_tail(grid, pair, MOTION_SHARE))
+    edge = edge_contact(grid, marginal_masses(grid, pair[0]), covariance)
+    ringing = doubt(grid, pair[0], mean, covariance)[1]
     if dot(grid.open_ends.ravel(), grid.open_ends.ravel()):
         edge = max(edge, 3 * found[LEAK])
     at_edge = touches_edge(edge, absolute - 1, tolerances[1])
     broken = not (math.isfinite(found[EVIDENCE]) and absolute < 2)
-    swamped = not error_mass < state[LIMIT] and not found[SKIPPED]
+    # The error is a cautious guess, so the density is given up early only for a wild reading.
+    limit = state[LIMIT] * (1.0 if found[SURPRISE] > IMPOSSIBLE / 2 else 1e3)
+    swamped = not error_mass < limit and not found[SKIPPED]
     if swamped and not found[LEAK] > 0.5:
         return LOST
     if at_edge and stops >> OFF_EDGE & 1:
         return OFF_EDGE
-    if (broken or not tail < tolerances[0]) and stops >> TOO_SHARP & 1:
+    if (
+        broken or not tail < tolerances[0] or ringing > 3 * tolerances[0]
+    ) and stops >> TOO_SHARP & 1:
         return TOO_SHARP
     if broken or swamped:
         return LOST
@@ -183,13 +189,13 @@ def _judge(
     for axis in range(len(mean)):
         if not covariance[axis, axis] > grid.spacing[axis] ** 2 / 16:
             covariance[axis, axis] = grid.spacing[axis] ** 2 / 16
-            tail = max(tail, 0.1)
+            tail = max(tail, 0.3)
     floor = error_floor(tail, edge, found[INFORMATION])
     add_scaled(pair[1], floor, grid.flat)
     add_scaled(pair[1], -floor, pair[0])
     causes, level = LONG_GAP if found[SKIPPED] else 0, 0.0
     symptoms = (
-        (UNDER_RESOLVED, min(3 * tail + 3 * (absolute - 1), 3.0)),
+        (UNDER_RESOLVED, min((3 * tail) ** 2 + 4 * ringing, 3.0)),
         (RANGE_EDGE, min(4 * edge, 10.0) if at_edge else 0.0),
         (COARSE_SPAN, found[SPAN_ERROR]),
         (UNDEFINED, min(30 * undefined_mass, 3.0)),
@@ -197,11 +203,11 @@ def _judge(
     for cause, size in symptoms:
         if size > TOLERATED_ERROR:
             causes, level = causes | cause, max(level, size)
-    present = doubt(grid, pair[1], mean, covariance)
+    present = doubt(grid, pair[1], mean, covariance)[0]
     if level > present:
         add_doubt(grid, pair, level - present)
         present = level
-    state[LIMIT] = max(1.0, min(HEADROOM * present, math.inf if causes else state[LIMIT]))
+    state[LIMIT] = max(HEADROOM, min(HEADROOM * present, math.inf if causes else state[LIMIT]))
 
     impossible = found[SURPRISE] > IMPOSSIBLE
     if not causes and not state[CAUSES]:  # the error grew by itself: name the likeliest source

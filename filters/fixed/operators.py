@@ -13,13 +13,16 @@ OWED = 5  # time by which the vectors lag the last row: half steps are merged
 LIMIT = 6  # the error's mass at which the density counts as lost
 VECTORS = 8
 
+HEADROOM = 30.0  # LIMIT over the known error, or over one if that is larger
+
 
 class Ladder(NamedTuple):
-    """exp(τ(L* - event rate)) = exp(logs[k]) rungs[k] for τ = base·2ᵏ. Empty if not worth it."""
+    """exp(τ(L* - event rate)) = exp(logs[k]) rungs[k] for τ = base·2ᵏ. In one dimension only."""
 
     rungs: Floats
     logs: Floats
     base: float
+    sweeps: Floats  # [axis, line, column, row]: half a step along one axis, if the layout is swept
 
 
 class Scheme(NamedTuple):
@@ -43,6 +46,7 @@ class Tables(NamedTuple):
     noise: Floats
     roughness: Floats  # [channel, node]: κ² over one step
     span_error: Floats
+    event_rate: Floats
     moments: Floats  # take c to the mass and two moments of x - centre, half a step later
     centre: float
 

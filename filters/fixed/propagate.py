@@ -12,9 +12,9 @@ from filters.fixed.generator import Motion, apply_generator, assemble
 from filters.fixed.grid import Grid, Quadrature
 from filters.fixed.health import add_doubt
 from filters.fixed.operators import Ladder
-from filters.fixed.products import product
+from filters.fixed.products import add_along, product
 from filters.jit import leaf, routine
-from filters.legs import extents_of, inputs_of
+from filters.legs import START, extents_of, inputs_of
 from filters.vectors import (
     add_scaled,
     assign,
@@ -55,6 +55,17 @@ def propagate(
     if duration <= 0:
         return 0.0, False
     growth = 0.0
+    halves = 2 * duration / eq.step
+    if (
+        len(ladder.sweeps)
+        and (halves == 1 or halves == 2)
+        and not len(extra)
+        and _all_detectors_on(eq, leg)
+    ):  # noqa: SIM109
+        # The axes' order is reversed in the second half of a step, which makes the order two.
+        for half in range(int(halves)):
+            growth += _sweep(ladder.sweeps, half == 1 or start > leg[START], pair)
+        return growth, False
     if len(ladder.rungs) and not len(extra) and _all_detectors_on(eq, leg):
         count = float(np.floor(duration / ladder.base + 1e-9))
         growth = _climb(ladder.rungs, ladder.logs, count, pair)
@@ -114,6 +125,18 @@ def rescale(source: Floats, pair: Floats) -> float:
         assign(pair[member], source[member])
         scale(pair[member], 1 / norm)
     return math.log(norm)
+
+
+@routine
+def _sweep(sweeps: Floats, backwards: bool, pair: Floats) -> float:
+    dims, size = len(sweeps), sweeps.shape[2]
+    work, current = np.zeros((2, 2, size)), pair
+    for turn in range(dims):
+        axis = dims - 1 - turn if backwards else turn
+        moved = matrix(2, pair.shape[1])
+        add_along(sweeps[axis], size ** (dims - 1 - axis), current, moved, work)
+        current = moved
+    return rescale(current, pair)
 
 
 @routine

@@ -9,7 +9,7 @@ from filters.equations import Equations
 from filters.fixed.grid import outer
 from filters.fixed.health import doubt
 from filters.fixed.kernel import raise_doubt, run_legs
-from filters.fixed.operators import LIMIT, OWED, SPLITTING, VECTORS, Operators
+from filters.fixed.operators import HEADROOM, LIMIT, OWED, SPLITTING, VECTORS, Operators
 from filters.fixed.schemes import INTEGRALS
 from filters.leg_edits import LegEditor
 from filters.legs import DONE, OFF_EDGE, TOO_SHARP
@@ -38,7 +38,13 @@ class FixedSolver:
         self.stride = max(1, int(2e7 / work))
         # A basis that can move does so while its tails are still intact.
         edge = 1e-5 if movable and self.dims == 1 else 1e-2
-        self.tolerances = np.array([TAIL_TOLERANCE[self.dims], edge])
+        tail = TAIL_TOLERANCE[self.dims]
+        # Kinks and walls leave a slowly falling tail that does far less harm than a narrow peak's.
+        formulas = [c.signal for c in model.channels] + [s.drift for s in model.states]
+        walled = any(state.boundary == "reflecting" for state in model.states)
+        if walled or any(formula.has_kinks() for formula in formulas):
+            tail = max(tail, 1e-3)
+        self.tolerances = np.array([tail, edge])
 
     def prior(self) -> Floats:
         factors = []
@@ -64,7 +70,7 @@ class FixedSolver:
         scheme = self.operators.scheme
         memory = INTEGRALS + scheme.indices.shape[1] + self.nodes if scheme.block > 1 else 0
         vector = np.zeros(VECTORS + 2 * self.nodes + memory)
-        vector[LIMIT] = 1.0
+        vector[LIMIT] = HEADROOM
         pair = vector[VECTORS : VECTORS + 2 * self.nodes].reshape(2, -1)
         mass = self.grid.root_weights @ density
         with np.errstate(all="ignore"):
@@ -91,8 +97,7 @@ class FixedSolver:
 
     def doubt(self, vector: Floats) -> float:
         mean, covariance = weighted_moments(self.eq.states, *self.cloud(vector))
-        covariance = np.maximum(covariance, np.diag(self.grid.spacing**2 / 16))
-        return doubt(self.grid, self.unpack(vector)[1], mean, covariance)
+        return doubt(self.grid, self.unpack(vector)[1], mean, covariance)[0]
 
     def add_doubt(self, vector: Floats, level: float) -> None:
         raise_doubt(self.grid, vector, level)

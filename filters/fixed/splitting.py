@@ -12,11 +12,11 @@ from filters.equations import Equations
 from filters.evidence import assess_spans, has_readings, is_listening, log_likelihood
 from filters.fixed.generator import Motion, truncate
 from filters.fixed.grid import Grid, Quadrature
-from filters.fixed.health import masses_of, spectral_tail
+from filters.fixed.health import masses_of, novelty, spectral_tail
 from filters.fixed.operators import Ladder
 from filters.fixed.propagate import propagate
 from filters.jit import leaf, routine
-from filters.legs import stretch_of
+from filters.legs import EXPOSURE, stretch_of
 from filters.vectors import dot, exponentiate, multiply, scale, vector
 
 # What a leg finds out, as entries of a vector.
@@ -38,6 +38,7 @@ def split_step(
 ) -> None:
     """Take a leg up to its instant readings."""
     spans = has_readings(eq, leg, True)
+    leg[EXPOSURE] = 0.0
     for half in range(0 if spans else 1, 2):
         start, duration = stretch_of(leg, spans, half)
         if half and spans:
@@ -52,6 +53,7 @@ def split_step(
             if is_listening(eq, leg):
                 found[EVIDENCE] += growth
                 found[SURPRISE] -= growth
+                leg[EXPOSURE] -= growth
             elif not math.isfinite(growth):
                 found[EVIDENCE] = math.nan
             elif not skipped:
@@ -72,14 +74,15 @@ def weigh(
     roughness, factors = vector(len(eq.channels)), vector(len(masses))
     if spans:
         found[SPAN_ERROR] = assess_spans(eq, leg, grid.points, masses, roughness)
-    ordinary = log_likelihood(eq, leg, spans, roughness, grid.points, factors, undefined)
+    ordinary = log_likelihood(eq, leg, spans, roughness, grid.points, masses, factors, undefined)
     top = exponentiate(factors)
     multiply(pair[0], factors)
     multiply(pair[1], factors)
     expected = dot(masses, factors)
     multiply(masses, factors)
-    found[INFORMATION] += abs(dot(masses, factors) / expected**2 - 1)
-    found[TAIL] = max(found[TAIL], spectral_tail(grid, pair[0]))
+    information = abs(dot(masses, factors) / expected**2 - 1)
+    found[INFORMATION] += information
+    found[TAIL] = max(found[TAIL], spectral_tail(grid, pair, novelty(information)))
     if len(grid.kept):
         found[TAIL] = max(found[TAIL], truncate(grid, pair))
     evidence = top + normalise(grid, pair)

@@ -11,15 +11,11 @@ from filters.flags import COARSE_SPAN, FEW_PARTICLES, LONG_GAP, OUTLIER, TOLERAT
 from filters.jit import kernel, routine
 from filters.legs import (
     AGE,
-    DONE,
+    EXPOSURE,
     HEADER,
     IMPOSSIBLE,
-    LAG,
-    LEAD,
     LOG_LIKELIHOOD,
-    LOST,
     MARKS,
-    START,
     flags_of,
     inputs_of,
     stretch_of,
@@ -56,7 +52,12 @@ _EVIDENCE, _SURPRISE, _SPAN_ERROR, _SKIPPED, _SURVIVORS, _FINDINGS = range(6)
 
 @kernel
 def take_leg(
-    eq: Equations, substeps: int, random: np.random.Generator, state: Floats, leg: Floats, out: Floats
+    eq: Equations,
+    substeps: int,
+    random: np.random.Generator,
+    state: Floats,
+    leg: Floats,
+    out: Floats,
 ) -> bool:
     """Return False, with the state unchanged, if the leg leaves next to no particles."""
     dims = len(eq.states)
@@ -67,7 +68,7 @@ def take_leg(
     doubt = trial[DOUBT:first].reshape((dims, dims))
     weights, points = trial[first : first + count], trial[first + count :].reshape((dims, count))
     found, undefined = vector(_FINDINGS), vector(count)
-    found[_SURVIVORS] = count
+    found[_SURVIVORS], leg[EXPOSURE] = count, 0.0
     if dot(weights, weights) * count > 2:
         _resample(eq, random, weights, points)
     doubtful = dot(doubt.ravel(), doubt.ravel()) > 0
@@ -82,7 +83,9 @@ def take_leg(
             logs, roughness = vector(count), vector(len(eq.channels))
             if half == 0:
                 found[_SPAN_ERROR] = assess_spans(eq, leg, points, weights, roughness)
-            ordinary = log_likelihood(eq, leg, half == 0, roughness, points, logs, undefined)
+            ordinary = log_likelihood(
+                eq, leg, half == 0, roughness, points, weights, logs, undefined
+            )
             _reweigh(logs, ordinary, weights, found)
 
     mean, covariance = weighted_moments(eq.states, points, weights)
@@ -130,11 +133,11 @@ def _advance(
         if index < taken:
             move(eq, random, time, step, inputs, points, undefined)
     if listening:
-        _reweigh(exposure, 0.0, weights, found)
+        leg[EXPOSURE] -= _reweigh(exposure, 0.0, weights, found)
 
 
 @routine
-def _reweigh(logs: Floats, ordinary: float, weights: Floats, found: Floats) -> None:
+def _reweigh(logs: Floats, ordinary: float, weights: Floats, found: Floats) -> float:
     evidence = exponentiate(logs)
     multiply(weights, logs)
     mass = total(weights)
@@ -143,6 +146,7 @@ def _reweigh(logs: Floats, ordinary: float, weights: Floats, found: Floats) -> N
     found[_EVIDENCE] += evidence
     found[_SURPRISE] += max(ordinary - evidence, 0.0)
     found[_SURVIVORS] = min(found[_SURVIVORS], 1 / dot(weights, weights))
+    return evidence
 
 
 @routine

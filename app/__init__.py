@@ -1,0 +1,1 @@
+"""Wire schemas, sessions, stores, routes, dashboard, command line and file readers."""

@@ -1,0 +1,64 @@
+"""Build an uploaded model's artifact in a process of its own, under time and memory limits."""
+
+import asyncio
+import json
+import os
+import sys
+
+from app.settings import Settings
+
+
+async def build_apart(name: str, text: str, settings: Settings) -> None:
+    from filters.errors import ModelError
+    from precompute.warm import python_command
+
+    command, environment = python_command(__name__)
+    environment = {k: v for k, v in environment.items() if k not in ("ZAKAI_KEYS", "ZAKAI_STORE")}
+    process = await asyncio.create_subprocess_exec(
+        *command,
+        env=environment,
+        stdin=asyncio.subprocess.PIPE,
+        stdout=asyncio.subprocess.PIPE,
+        stderr=asyncio.subprocess.DEVNULL,
+    )
+    request = json.dumps([name, text, settings.build_megabytes, settings.build_seconds]).encode()
+    try:
+        problem, _ = await asyncio.wait_for(process.communicate(request), settings.build_seconds)
+    except TimeoutError:
+        raise ModelError(
+            f"{name}: the build took over {settings.build_seconds:g} s; give solver.method and a "
+            "smaller solver.size, or raise --build-seconds"
+        ) from None
+    finally:
+        if process.returncode is None:
+            process.kill()
+            await process.wait()
+    if process.returncode:
+        raise ModelError(
+            problem.decode(errors="replace")
+            or f"{name}: the build failed, probably for want of memory; use a smaller "
+            f"solver.size, or raise --build-megabytes from {settings.build_megabytes}"
+        )
+
+
+def _main() -> int:
+    import resource
+
+    name, text, megabytes, seconds = json.load(sys.stdin)
+    resource.setrlimit(resource.RLIMIT_AS, (megabytes << 20,) * 2)
+    resource.setrlimit(resource.RLIMIT_CPU, (int(seconds) + 2,) * 2)  # ends it if the server dies
+    os.nice(10)
+    from filters.errors import ZakaiError
+    from filters.model_file import parse_model
+    from precompute.artifacts import load_tracker
+
+    try:
+        load_tracker(parse_model(text, name))
+    except ZakaiError as error:
+        sys.stdout.buffer.write(str(error).encode(errors="backslashreplace"))
+        return 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(_main())

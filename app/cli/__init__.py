@@ -1,0 +1,1 @@
+"""The `zakai` command. Numerics are imported inside commands, so that help is quick."""

@@ -1,0 +1,200 @@
+"""Options and reporting that the commands share."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
+
+import click
+
+from app.files.options import FileError, ReadOptions
+
+if TYPE_CHECKING:
+    from app.files.reader import RowFile
+    from filters.model import Model
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+
+METHOD_HELP = "In place of the model's: auto, splitting, chaos, yau, euler, adaptive or particle."
+
+
+def say(message: str) -> None:
+    click.echo(message, err=True)
+
+
+def field_options(shape: Any, variables: bool = False) -> Callable[[Command], Command]:
+    """One option for each field of a dataclass; with `variables`, also read from ZAKAI_*."""
+
+    def decorate(command: Command) -> Command:
+        for field in reversed(fields(shape)):
+            kind: Any = type(field.default)
+            if field.metadata.get("choices"):
+                kind = click.Choice(field.metadata["choices"])
+            elif field.metadata.get("least") is not None:
+                kind = {int: click.IntRange, float: click.FloatRange}[kind](
+                    min=field.metadata["least"]
+                )
+            command = click.option(
+                f"--{field.name.replace('_', '-')}",
+                type=str if kind is tuple else kind,
+                multiple=kind is tuple,
+                is_flag=kind is bool,
+                default=field.default if field.default != "" else None,
+                show_default=bool(field.default),
+                envvar=f"ZAKAI_{field.name.upper()}" if variables else None,
+                metavar=field.metadata.get("metavar"),
+                help=field.metadata["help"],
+            )(command)
+        return command
+
+    return decorate
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def data_options(command: Command) -> Command:
+    """MODEL, DATA and all that says how to read and filter them."""
+    decorators: list[Callable[[Command], Command]] = [
+        click.argument("model_path", metavar="MODEL"),
+        click.argument("data", required=False),
+        click.option("--method", help=METHOD_HELP),
+        click.option("--t0", metavar="T", help="When the prior holds. Default: by the first row."),
+        click.option(
+            "--events",
+            multiple=True,
+            metavar="[CHANNEL=]FILE",
+            help="A list of event times, or of time,channel pairs, to merge in.",
+        ),
+        field_options(ReadOptions),
+    ]
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+def open_model(path: str, method: str | None) -> "Model":
+    from app.model_files import read_model
+
+    model = read_model(path)
+    return model.with_method(method) if method else model
+
+
+def start_time(t0: str | None, options: ReadOptions) -> float | None:
+    from app.files.cells import CellError, CellReader
+
+    if t0 is None:
+        return None
+    try:
+        is_date = options.time_unit and "-" in t0[1:].lower().replace("e-", "")
+        time = CellReader(
+            ReadOptions(decimal="point", time_unit=options.time_unit if is_date else "")
+        ).time(t0)
+        if abs(time) > 1e100:
+            raise CellError("too large; give a time within ±1e100")
+    except CellError as error:
+        raise FileError(f"--t0: {error}") from None
+    return time
+
+
+@contextmanager
+def open_rows(
+    model: "Model", data: str | None, events: tuple[str, ...], options: ReadOptions
+) -> Iterator[tuple["RowFile", int | None]]:
+    """The rows, and their size in bytes if that is known."""
+    import os
+
+    from app.files.reader import EventFile, RowFile
+
+    if data is None and not events:
+        raise click.UsageError(
+            "DATA is missing; give a .csv or .jsonl file, - for standard input, or --events"
+        )
+    sizes = []
+    with ExitStack() as stack:
+
+        def opened(path: str) -> BinaryIO:
+            try:
+                file = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
+            except OSError as error:
+                raise FileError(f"{path}: {error.strerror}; check the path") from None
+            sizes.append(os.path.getsize(path) if os.path.isfile(path) else 0)
+            return file
+
+        listed = []
+        for entry in events:
+            channel, equals, path = entry.partition("=")
+            named = equals and not os.path.exists(entry)
+            listed.append(
+                EventFile(
+                    opened(path if named else entry),
+                    path if named else entry,
+                    channel if named else None,
+                )
+            )
+        source = "standard input" if data == "-" else data or events[0]
+        rows = RowFile(
+            model,
+            opened(data) if data else None,
+            source,
+            options,
+            lambda text: say(f"note: {text}"),
+            listed,
+        )
+        yield rows, sum(sizes) if all(sizes) else None
+
+
+@contextmanager
+def build_progress(name: str) -> Iterator[Callable[[str], None]]:
+    """Quiet for a quick build. A slow one says what it is doing, at most every few seconds."""
+    import threading
+
+    step, done = "loading", threading.Event()
+
+    def report(text: str) -> None:
+        nonlocal step
+        step = text
+
+    def show() -> None:
+        delay, seconds = 2, 0
+        while not done.wait(delay):
+            seconds += delay
+            from filters.jit import is_compiling
+
+            doing = "compiling kernels, which is done once" if is_compiling() else step
+            say(f"{name}: {doing} ({seconds} s)")
+            delay = min(2 * delay, 10)
+
+    threading.Thread(target=show, daemon=True).start()
+    try:
+        yield report
+    finally:
+        done.set()
+
+
+@contextmanager
+def output_file(path: str) -> Iterator[BinaryIO]:
+    """A file that appears whole or not at all, so that a failed run loses nothing."""
+    import os
+
+    if path == "-":
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    special = os.path.exists(path) and not os.path.isfile(path)
+    target = os.path.realpath(path)
+    partial = path if special else f"{target}.{os.getpid()}.partial"
+    try:
+        with open(partial, "wb") as file:
+            yield file
+        if not special:
+            os.replace(partial, target)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise FileError(f"{path}: {error.strerror}; give a place that can be written") from None
+    finally:
+        if not special and os.path.exists(partial):
+            os.unlink(partial)

@@ -1,0 +1,125 @@
+"""zakai filter"""
+
+from collections import Counter
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from app.cli.common import (
+    build_progress,
+    data_options,
+    given,
+    open_model,
+    open_rows,
+    output_file,
+    say,
+    start_time,
+)
+from app.files.options import FileError, ReadOptions
+
+if TYPE_CHECKING:
+    from filters.arrays import Floats
+    from filters.model import Model
+
+MOST_ROWS_IN_MEMORY = 5_000_000
+
+
+def check_memory(count: int) -> None:
+    if count > MOST_ROWS_IN_MEMORY:
+        raise FileError(
+            f"smoothing and fitting take up to {MOST_ROWS_IN_MEMORY:,} rows; split the data"
+        )
+
+
+@click.command("filter")
+@data_options
+@click.option("--smooth", is_flag=True, help="Estimate each row from all the data, later rows too.")
+@click.option("--ask", multiple=True, metavar="QUESTION", help="Add a column, such as 'P(x > 2)'.")
+@click.option("--plot", metavar="FILE.png", help="Draw the estimate, its band and the density.")
+@click.option("-o", "--output", default="-", metavar="FILE", help="Default: standard output.")
+def filter_command(
+    model_path: str,
+    data: str | None,
+    method: str | None,
+    t0: str | None,
+    events: tuple[str, ...],
+    smooth: bool,
+    ask: tuple[str, ...],
+    plot: str | None,
+    output: str,
+    **reading: Any,
+) -> None:
+    """Filter DATA (.csv, .jsonl, or - for standard input) and write an estimate for each row."""
+    from tqdm import tqdm
+
+    from app.evaluate import smooth_step, take_step
+    from app.files.writer import EstimateWriter
+    from filters.errors import RowError
+    from filters.questions import parse_questions
+    from filters.track import Track
+    from filters.tracker import unlimited
+    from precompute.artifacts import load_tracker
+
+    model, options = open_model(model_path, method), ReadOptions(**given(reading))
+    questions, track = parse_questions(model, ask), Track(start_time(t0, options))
+    sketch = None
+    if plot:
+        from app.plot import Sketch
+
+        sketch = Sketch(model, plot, smooth)
+    flagged: Counter[float] = Counter()
+    with open_rows(model, data, events, options) as (file, size), output_file(output) as out:
+        writer, tracker = EstimateWriter(model, questions, out), None
+        # disable=None shows the bar only on a terminal.
+        with tqdm(total=size, unit="B", unit_scale=True, disable=None, delay=1, leave=False) as bar:
+            for block in [file.read_all(check_memory)] if smooth else file:
+                if tracker is None:  # after the first rows, so that a bad file fails at once
+                    with build_progress(model.name) as progress:
+                        tracker = load_tracker(model, progress)
+                start = 0
+                while start < len(block.lines):
+                    count = len(block.lines) if smooth else sketch.stride if sketch else 8192
+                    part = block.part(start, start + count)
+                    try:
+                        if smooth:
+                            step = smooth_step(
+                                tracker,
+                                track.t0,
+                                part.rows,
+                                questions,
+                                unlimited,
+                                sketch and sketch.add_smoothed,
+                            )
+                        else:
+                            step = take_step(
+                                tracker, track, part.rows, 0, True, questions, 1, unlimited
+                            )
+                    except RowError as error:
+                        raise part.locate(error) from None
+                    track, start = step.track, start + count
+                    writer.write(step)
+                    flagged.update(step.flag_bits(len(model.states)))
+                    if sketch:
+                        sketch.add(tracker, step)
+                bar.update(file.bytes_read - bar.n)
+        writer.finish()
+    if track.state:
+        _report(model, track.state.fit, flagged, track.rows_seen)
+    if sketch:
+        sketch.save()
+
+
+def _report(model: "Model", tallies: "Floats", flagged: Counter[float], rows: int) -> None:
+    from filters.diagnostics import summarise
+    from filters.flags import ADVICE, flag_names
+
+    wording = {
+        "innovation": "{n} normalised innovations have mean {mean:.2f} and variance {variance:.2f} (ideal: 0 and 1)",
+        "count_ratio": "{n} counts total {mean:.2f} times what was predicted (ideal: 1)",
+        "rescaled_time": "{n} rescaled times between events have mean {mean:.2f} and variance {variance:.2f} (ideal: 1 and 1)",
+    }
+    for entry in summarise(model, tallies):
+        say(f"fit: {entry['channel']}: {wording[str(entry['statistic'])].format(**entry)}")
+    for name, advice in ADVICE.items():
+        if count := sum(n for bits, n in flagged.items() if name in flag_names(int(bits))):
+            say(f"warning: {name} on {count:,} of {rows:,} rows. {advice}")

@@ -1,0 +1,108 @@
+"""zakai fit"""
+
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from app.cli.common import (
+    build_progress,
+    data_options,
+    given,
+    open_model,
+    open_rows,
+    output_file,
+    say,
+    start_time,
+)
+from app.cli.filter import check_memory
+from app.files.options import ReadOptions
+from filters.errors import RowError, quoted
+
+NOT_CONVERGED = 3  # exit status
+
+
+def _bounds(entries: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+    bounds = {}
+    for entry in entries:
+        try:
+            name, interval = entry.split("=")
+            low, high = interval.split(":")
+            bounds[name.strip()] = float(low or -math.inf), float(high or math.inf)
+        except ValueError:
+            raise click.BadParameter(
+                f"{quoted(entry)}; write it like a=0:10 or a=0:", param_hint="--bound"
+            ) from None
+    return bounds
+
+
+@click.command("fit")
+@data_options
+@click.option("--free", required=True, metavar="A,B", help="The parameters to estimate.")
+@click.option("--bound", multiple=True, metavar="NAME=LOW:HIGH", help="Either end may be left out.")
+@click.option("--max-trials", type=click.IntRange(1), help="Default: 400 for each parameter.")
+@click.option(
+    "-o", "--output", metavar="FILE", help="For the fitted model. Default: NAME-fitted.toml, here."
+)
+def fit_command(
+    model_path: str,
+    data: str | None,
+    method: str | None,
+    t0: str | None,
+    events: tuple[str, ...],
+    free: str,
+    bound: tuple[str, ...],
+    max_trials: int | None,
+    output: str | None,
+    **reading: Any,
+) -> None:
+    """Estimate parameters by maximum likelihood, and write the fitted model."""
+    from precompute.fitting import fit
+
+    model, options, bounds = (
+        open_model(model_path, method),
+        ReadOptions(**given(reading)),
+        _bounds(bound),
+    )
+    names = [name.strip() for name in free.split(",") if name.strip()]
+    with open_rows(model, data, events, options) as (file, _):
+        block = file.read_all(check_memory)
+    if output is None:
+        copies = (f"{model.name}-fitted{f'-{n}' if n > 1 else ''}.toml" for n in range(1, 10**6))
+        output = next(name for name in copies if not Path(name).exists())
+    with output_file(output) as out, build_progress(model.name) as progress:
+        try:
+            result = fit(
+                model,
+                block.rows,
+                names,
+                bounds,
+                start_time(t0, options),
+                progress,
+                most_trials=max_trials,
+            )
+        except RowError as error:
+            raise block.locate(error) from None
+        out.write(result.text.encode())
+    report = say if output == "-" else click.echo
+    width = max(map(len, [*names, "parameter"]))
+    report(f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}  95% interval")
+    for name, value in result.values.items():
+        error, interval = result.standard_errors[name], result.intervals[name]
+        spread = (
+            f"{error:>12.4g}  {interval[0]:.5g} to {interval[1]:.5g}"
+            if error and interval
+            else f"{'none':>12}"
+        )
+        report(f"{name:<{width}}  {value:>12.7g}  {spread}")
+    report(
+        f"log-likelihood {result.log_likelihood:.4f}, {'converged' if result.converged else 'NOT converged'}"
+    )
+    for warning in result.warnings:
+        say(f"warning: {warning}")
+    if output != "-":
+        say(f"wrote {output}")
+    if not result.converged:
+        sys.exit(NOT_CONVERGED)

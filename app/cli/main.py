@@ -1,0 +1,114 @@
+"""The entry point, and the commands that are short."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from app.cli.common import METHOD_HELP, build_progress, field_options, given, open_model, say
+from app.cli.filter import filter_command
+from app.cli.fit import fit_command
+from app.cli.simulate import simulate_command
+from app.settings import Settings
+from filters.errors import ZakaiError
+
+
+@click.group(commands=[filter_command, fit_command, simulate_command])
+@click.version_option(package_name="zakai")
+def zakai() -> None:
+    """Real-time nonlinear filtering. MODEL is a model file, or the name of a bundled model."""
+
+
+@zakai.command()
+@click.argument("path", default="model.toml", type=click.Path(path_type=Path))
+def init(path: Path) -> None:
+    """Write a commented starter model."""
+    starter = Path(__file__).with_name("starter.toml").read_bytes()
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(starter)
+    except OSError as error:
+        raise ZakaiError(f"{path}: {error.strerror}; give another path") from None
+    say(f"wrote {path}; try: zakai simulate {path} | zakai filter {path} -")
+
+
+@zakai.command()
+@click.argument("paths", metavar="MODEL...", nargs=-1, required=True)
+@click.option("--method", help=METHOD_HELP)
+def precompute(paths: tuple[str, ...], method: str | None) -> None:
+    """Build the matrices ahead of time, and report what was chosen."""
+    from precompute.artifacts import artifact_path, load_tracker
+    from precompute.warm import warm_kernels
+
+    models = [open_model(path, method) for path in paths]
+    warm_kernels(say)
+    for model in models:
+        with build_progress(model.name) as progress:
+            plan = load_tracker(model, progress).plan
+        home, error = plan.home, plan.estimated_error
+        parts = [f"method {home.method}", f"size {home.size}"]
+        if home.axes:
+            parts.append(f"{'/'.join(dict.fromkeys(axis.family for axis in home.axes))} basis")
+        if home.order:
+            parts.append(f"order {home.order}")
+        parts.append(f"sub-steps {home.substeps}")
+        click.echo(f"{model.name}: {', '.join(parts)}")
+        click.echo(f"  why: {plan.reason}")
+        click.echo(
+            f"  estimated error: {'unknown' if error is None else f'{error:.1e} posterior sd'}"
+        )
+        click.echo(f"  artifact: {artifact_path(model)}")
+
+
+def _settings(options: dict[str, Any]) -> Settings:
+    settings = Settings(**given(options))
+    if settings.log_level.lower() not in ("debug", "info", "warning", "error"):
+        raise click.BadParameter("use debug, info, warning or error", param_hint="--log-level")
+    return settings
+
+
+@zakai.command()
+@field_options(Settings, variables=True)
+def serve(**options: Any) -> None:
+    """Serve a folder of models. Each option is also a variable, as in ZAKAI_MAX_ROWS."""
+    from app import server
+
+    server.serve(
+        _settings(options), False, lambda address: click.echo(f"zakai is ready at {address}")
+    )
+
+
+@zakai.command()
+@field_options(Settings, variables=True)
+@click.pass_context
+def demo(context: click.Context, /, **options: Any) -> None:
+    """Serve, with simulated sensors streaming in. Data is temporary unless --data is given."""
+    from tempfile import TemporaryDirectory
+
+    from app import server
+
+    with TemporaryDirectory(prefix="zakai-demo-") as folder:
+        if context.get_parameter_source("data") is click.core.ParameterSource.DEFAULT:
+            options["data"] = folder
+        server.serve(
+            _settings(options),
+            True,
+            lambda address: click.echo(f"The dashboard is at {address}/ (Ctrl+C stops it)"),
+        )
+
+
+def main() -> None:
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")  # threads slow the small products used here
+    try:
+        zakai(prog_name="zakai")
+    except ZakaiError as error:
+        say(f"error: {error}")
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,173 @@
+"""From bytes on the wire to checked rows."""
+
+import json
+import struct
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import orjson
+from pydantic import TypeAdapter, ValidationError
+
+from app import wire
+from filters.errors import DataError, RowError, quoted, suggest
+from filters.model import Model
+from filters.rows import LEFT_OUT, NULL, Rows
+
+Shape = TypeVar("Shape")
+
+QUICK_BYTES = 64 << 10  # parsed in one call, which holds the interpreter's lock throughout
+CHUNK_ROWS = 500
+
+# A binary frame: magic, flags, seq (0: none), rows, columns; then t and each column as float64.
+FRAME_MAGIC = b"ZKB1"
+FRAME_HEADER = struct.Struct("<4sIQII")
+EACH = 1
+
+OBSERVE_ROW = TypeAdapter(wire.ObserveRow)
+OBSERVE_ROWS = TypeAdapter(wire.ObserveRows)
+DENSITY_REQUEST = TypeAdapter(wire.DensityRequest)
+BATCH = TypeAdapter(wire.Batch)
+ONE_SHOT = TypeAdapter(wire.OneShot)
+FIT_REQUEST = TypeAdapter(wire.FitRequest)
+ROW = TypeAdapter(wire.Row)
+_ROWS = TypeAdapter(list[wire.Row])
+
+_REMEDIES = {
+    "extra_forbidden": "unknown field; remove it",
+    "missing": "missing; add it",
+    "finite_number": "not finite; send a finite number, or null for a lost reading",
+    "too_short": "empty; send at least one row",
+}
+
+
+class Observation(NamedTuple):
+    rows: Rows
+    seq: int | None
+    each: bool
+
+
+def load_json(data: str | bytes) -> Any:
+    if len(data) <= QUICK_BYTES:
+        try:
+            return orjson.loads(data)
+        except orjson.JSONDecodeError:
+            pass  # the standard parser reads NaN, so that validation can name its field
+    try:
+        # A hook written in Python lets other threads run during a long parse.
+        return json.loads(data, object_hook=lambda parsed: parsed, parse_int=_whole_number)
+    except (ValueError, RecursionError) as error:
+        cause = "it nests too deeply" if isinstance(error, RecursionError) else error
+        raise DataError(
+            f"not valid JSON: {cause}; send one JSON object", "malformed_json"
+        ) from None
+
+
+def _whole_number(text: str) -> int | float:
+    return int(text) if len(text) < 20 else float(text)
+
+
+def checked(adapter: TypeAdapter[Shape], content: Any, first_row: int = 0) -> Shape:
+    """Validate, or raise an error that names the first bad field."""
+    try:
+        return adapter.validator.validate_python(content)  # type: ignore[no-any-return]
+    except ValidationError as error:
+        fault = error.errors(include_url=False, include_context=False, include_input=False)[0]
+    location = list(fault["loc"])
+    if adapter is _ROWS:
+        location[:1] = ["rows", first_row + int(location[0])]
+    field = "".join(
+        f"[{part}]"
+        if isinstance(part, int)
+        else f".{part if part.isidentifier() and len(part) < 65 else quoted(part)}"
+        for part in location
+    ).lstrip(".")
+    problem = _REMEDIES.get(
+        fault["type"], fault["msg"].replace("Input should be", "wrong; make it")
+    )
+    is_value = fault["type"] != "missing" and ("values" in location[:-1] or location[-1:] == ["t"])
+    raise DataError(
+        f"{field or 'the message'}: {problem}", "invalid_value" if is_value else "invalid_message"
+    )
+
+
+def checked_with_rows(
+    adapter: TypeAdapter[Shape], content: Any, max_rows: int
+) -> tuple[Shape, list[Any]]:
+    """Validate all but the rows, which `RowReader.table` does a few at a time."""
+    rows = content.get("rows") if isinstance(content, dict) else None
+    if not isinstance(rows, list):
+        return checked(adapter, content), []
+    check_count(len(rows), max_rows)
+    return checked(adapter, {**content, "rows": rows[:1]}), rows
+
+
+def check_count(rows: int, max_rows: int) -> None:
+    if rows > max_rows:
+        raise DataError(
+            f"rows: over the limit of {max_rows:,}; send them in smaller batches, "
+            "or raise --max-rows",
+            "too_many_rows",
+        )
+
+
+def seq_of(content: Any) -> int | None:
+    """A message's seq, if it has a usable one, to put in an error."""
+    seq = content.get("seq") if isinstance(content, dict) else None
+    return seq if type(seq) is int and 0 <= seq <= wire.LARGEST_SEQ else None
+
+
+class RowReader:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.places = {name: place for place, name in enumerate(model.columns)}
+
+    def table(self, rows: Sequence[Any]) -> Rows:
+        """Validate rows as they came from JSON."""
+        parts = [
+            self.arrange(checked(_ROWS, rows[start : start + CHUNK_ROWS], start), start)
+            for start in range(0, max(len(rows), 1), CHUNK_ROWS)
+        ]
+        return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def arrange(self, rows: Sequence[wire.Row], first_row: int = 0) -> Rows:
+        width, places = len(self.model.columns), self.places
+        cells, offset = [LEFT_OUT] * (len(rows) * width), 0
+        nothing: Mapping[str, float | None] = {}
+        for index, row in enumerate(rows):
+            for name, value in row.get("values", nothing).items():
+                if name not in places:
+                    problem = f"unknown channel or input {quoted(name)}; {suggest(name, places)}"
+                    raise RowError(first_row + index, problem, "unknown_channel")
+                cells[offset + places[name]] = NULL if value is None else value
+            offset += width
+        return Rows(np.array([row["t"] for row in rows]), np.array(cells).reshape(len(rows), width))
+
+    def frame(self, data: bytes, max_rows: int) -> Observation:
+        if len(data) < FRAME_HEADER.size or data[:4] != FRAME_MAGIC:
+            problem = "a binary message must be a ZKB1 frame; send JSON as a text message"
+            raise DataError(problem, "invalid_message")
+        _, flags, seq, count, width = FRAME_HEADER.unpack_from(data)
+        check_count(count, max_rows)
+        size = FRAME_HEADER.size + 8 * count * (1 + width)
+        if (
+            flags > EACH
+            or seq > wire.LARGEST_SEQ
+            or not count
+            or width != len(self.places)
+            or len(data) != size
+        ):
+            raise DataError(
+                f"the frame's header does not fit: give flags 0 or 1, a seq below 2^53, at least "
+                f"one row, {len(self.places)} columns, and 8 bytes for each time and value",
+                "invalid_message",
+            )
+        table = np.frombuffer(data, "<f8", offset=FRAME_HEADER.size).reshape(1 + width, count)
+        rows = Rows(np.array(table[0], np.float64), np.array(table[1:].T, np.float64, order="C"))
+        return Observation(rows, seq or None, bool(flags))
+
+
+def frame_seq(data: bytes) -> int | None:
+    if len(data) < FRAME_HEADER.size or data[:4] != FRAME_MAGIC:
+        return None
+    return seq_of({"seq": FRAME_HEADER.unpack_from(data)[2] or None})

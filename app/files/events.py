@@ -1,0 +1,133 @@
+"""Read events from a list of times or of (time, channel) pairs, and merge them into other rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from app.files.blocks import Block, joined
+from app.files.cells import CellError, CellReader, decimal_mark_of
+from app.files.header import split_line
+from app.files.options import FileError, ReadOptions
+from filters.errors import quoted, suggest
+from filters.model import Model
+from filters.rows import LEFT_OUT, Rows
+
+MOST_TITLE_LINES = 100
+
+
+class EventReader:
+    """Without `channel`, each line names its own, unless the model has only one."""
+
+    def __init__(
+        self, model: Model, source: str, options: ReadOptions, channel: str | None
+    ) -> None:
+        self.model = model
+        self.source = source
+        self.options = options
+        self.cells = CellReader(options)
+        self.places = {c.name: i for i, c in enumerate(model.channels) if c.kind == "event"}
+        if not self.places:
+            raise FileError(f'--events: {model.name} has no channel of kind "event"; add one')
+        if channel is not None and channel not in self.places:
+            raise FileError(
+                f"--events: {quoted(channel)} is no event channel; {suggest(channel, self.places)}"
+            )
+        self.channel = channel or (next(iter(self.places)) if len(self.places) == 1 else None)
+
+    def blocks(self, batches: Iterator[list[str]]) -> Iterator[Block]:
+        number, latest, title = 0, -np.inf, ""
+        for lines in batches:
+            times, places, numbers = [], [], []
+            self.cells.mark = self.cells.mark or next(
+                filter(None, (decimal_mark_of(self._split(line)[0]) for line in lines[:1000])), ""
+            )
+            for line in lines:
+                number += 1
+                time, *names = self._split(line)
+                if not line.strip(" \t,;") or time.startswith("#"):
+                    continue
+                is_title = not time.lstrip("+-−.,")[:1].isdigit()
+                if is_title and latest == -np.inf and number <= MOST_TITLE_LINES:
+                    title = line
+                    continue
+                try:
+                    times.append(self.cells.time(time))
+                    places.append(self._place(names))
+                    if times[-1] < latest:
+                        raise CellError(
+                            "the time is earlier than the one before; sort the file by time"
+                        )
+                except CellError as error:
+                    raise FileError(f"{self.source}: line {number}: {error}") from None
+                latest = times[-1]
+                numbers.append(number)
+            if times:
+                values = np.full((len(times), len(self.model.columns)), LEFT_OUT)
+                values[np.arange(len(times)), places] = 1
+                yield Block(self.source, Rows(np.array(times), values), np.array(numbers))
+        if latest == -np.inf and len(self._split(title)) > 1 and any(map(str.isdigit, title)):
+            raise FileError(
+                f"{self.source}: no line begins with a time; put the time first, then the channel"
+            )
+
+    def _split(self, line: str) -> list[str]:
+        given = {"tab": "\t"}.get(self.options.delimiter, self.options.delimiter)[:1]
+        delimiter = given or next(
+            (d for d in ";\t|," if d in line), "," if self.cells.unit else " "
+        )
+        cells = [cell.strip() for cell in split_line(line, delimiter)] or [""]
+        # A channel's name never begins with a digit, so this comma is a decimal mark.
+        if (
+            delimiter == ","
+            and not given
+            and len(cells) == 2
+            and cells[1][:1].isdigit()
+            and "." not in cells[0]
+        ):
+            if self.options.decimal == "comma":
+                return [",".join(cells)]
+        return cells
+
+    def _place(self, names: list[str]) -> int:
+        name = names[0] if names and names[0] else self.channel
+        if name is None:
+            raise CellError(
+                "no channel is named; add it after the time, or give --events CHANNEL=FILE"
+            )
+        matches = [n for n in self.places if n == name] or [
+            n for n in self.places if n.casefold() == name.casefold()
+        ]
+        if len(matches) != 1:
+            remedy = (
+                "give --decimal comma if it is the time's fraction"
+                if name[0].isdigit()
+                else suggest(name, self.places)
+            )
+            raise CellError(f"{quoted(name)} is not one event channel; {remedy}")
+        return self.places[matches[0]]
+
+
+def merged(streams: list[Iterator[Block]], model: Model) -> Iterator[Block]:
+    """Blocks in order of time, from streams that each are. At equal times, earlier streams first."""
+    width = len(model.columns)
+    heads = {i: head for i, stream in enumerate(streams) if (head := next(stream, None))}
+    while heads:
+        # Rows up to the earliest block end are safe to give out: no stream can go before them.
+        ending = min(heads, key=lambda i: heads[i].rows.times[-1])
+        limit, parts = heads[ending].rows.times[-1], []
+        for i, head in list(heads.items()):
+            count = len(head.lines)
+            cut = (
+                count
+                if i == ending
+                else int(head.rows.times.searchsorted(limit, "right" if i < ending else "left"))
+            )
+            parts.append(head.part(0, cut))
+            rest = head.part(cut, None) if cut < count else next(streams[i], None)
+            if rest:
+                heads[i] = rest
+            else:
+                del heads[i]
+        source, (times, values), lines = joined(parts, parts[0].source, width)
+        order = np.argsort(times, kind="stable")
+        yield Block(source, Rows(times[order], values[order]), lines[order])

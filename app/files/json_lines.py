@@ -1,0 +1,44 @@
+"""Read rows from JSON Lines: one {"t": ..., "values": {...}} on each line."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from app.decode import ROW, RowReader, checked, load_json
+from app.files.blocks import Block
+from app.files.cells import CellError, CellReader
+from app.files.header import wanted_names
+from app.files.options import FileError, ReadOptions
+from filters.errors import DataError, RowError
+from filters.model import Model
+
+
+def json_blocks(
+    model: Model, source: str, options: ReadOptions, batches: Iterator[list[str]]
+) -> Iterator[Block]:
+    reader, cells, number = RowReader(model), CellReader(options), 0
+    wanted = wanted_names(model, options)
+    reader.places = {wanted[name]: place for name, place in reader.places.items()}
+    for lines in batches:
+        rows, numbers = [], []
+        for line in lines:
+            number += 1
+            if not line.strip():
+                continue
+            try:
+                content = load_json(line.lstrip("\ufeff"))
+                if isinstance(content, dict) and wanted["t"] in content:
+                    time = content.pop(wanted["t"])
+                    content["t"] = cells.time(time) if isinstance(time, str) else time
+                    content.pop("truth", None)  # as `zakai simulate` writes it
+                rows.append(checked(ROW, content))
+            except (DataError, CellError) as error:
+                raise FileError(f"{source}: line {number}: {error}") from None
+            numbers.append(number)
+        if rows:
+            try:
+                yield Block(source, reader.arrange(rows), np.array(numbers))
+            except RowError as error:
+                raise FileError(
+                    f"{source}: line {numbers[error.row]}: {error.problem}", error.code
+                ) from None

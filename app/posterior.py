@@ -1,0 +1,15 @@
+"""Messages about a session's posterior, which routes and sockets both send."""
+
+from collections.abc import Sequence
+
+from app import wire
+from app.catalog import Served
+from app.encode import density_of
+from filters.marginals import marginal
+from filters.tracker import FilterState
+
+
+def density_message(
+    served: Served, state: FilterState, seq: int, states: Sequence[str] | None
+) -> wire.Density:
+    return density_of(marginal(served.tracker.method, state.belief, states), seq, state.time)

@@ -1,0 +1,140 @@
+"""One-shot estimates, from JSON rows or a CSV file."""
+
+import io
+from dataclasses import fields
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Query, Request, Response
+
+from app import wire
+from app.catalog import Served
+from app.decode import ONE_SHOT, check_count, checked_with_rows, load_json
+from app.encode import ROW, SEQ, json_list
+from app.evaluate import Step, smooth_step, take_step
+from app.files.options import ReadOptions
+from app.files.reader import RowFile
+from app.posterior import density_message
+from app.routes.common import (
+    EXAMPLE_DENSITY,
+    EXAMPLE_ESTIMATE,
+    EXAMPLE_ROWS,
+    Ask,
+    States,
+    json_body,
+    permitted,
+    read_body,
+    reply,
+    returns,
+    state_names,
+)
+from app.service import Service
+from app.work import Check
+from filters.diagnostics import summarise
+from filters.errors import RowError, ZakaiError
+from filters.marginals import state_indices
+from filters.questions import parse_questions
+from filters.rows import Rows
+from filters.track import Track
+
+router = APIRouter(tags=["one shot"])
+
+_EXTRA = json_body("OneShot", {"model": "ou", "rows": EXAMPLE_ROWS})
+_EXTRA["requestBody"]["content"]["text/csv"] = {
+    "schema": {"type": "string"},
+    "example": "t,dY\n0.001,0.012\n",
+}
+_EXTRA["parameters"] = [
+    {
+        "name": option.name,
+        "in": "query",
+        "description": f"For CSV. {option.metadata['help']}",
+        "schema": {"type": "array", "items": {"type": "string"}}
+        if option.default == ()
+        else {"type": "string"},
+    }
+    for option in fields(ReadOptions)
+]
+_RESULT = {"estimates": [EXAMPLE_ESTIMATE], "density": EXAMPLE_DENSITY, "fit": [], "notices": []}
+
+
+@router.post("/v1/estimate", responses=returns(wire.OneShotResult, _RESULT), openapi_extra=_EXTRA)
+async def estimate(
+    request: Request,
+    model: Annotated[str | None, Query(max_length=256, description="For CSV.")] = None,
+    t0: Annotated[wire.Time | None, Query(description="For CSV.")] = None,
+    smooth: Annotated[bool, Query(description="For CSV.")] = False,
+    states: States = None,
+    ask: Ask = [],  # noqa: B006
+) -> Response:
+    """Filter or smooth rows without a session. With text/csv, the options go in the query."""
+    service = permitted(request, "read")
+    body, kind = await read_body(request), request.headers.get("content-type", "").lower()
+    if kind.startswith("multipart/"):
+        problem = "Content-Type: forms are not read; send the file itself as the body, as text/csv"
+        raise ZakaiError(problem, "invalid_request")
+    if "json" not in kind and (model or "csv" in kind):
+        if model is None:
+            raise ZakaiError("model: missing; a CSV upload needs ?model=NAME", "invalid_request")
+        asked: wire.OneShot = {"model": model, "rows": [], "t0": t0, "smooth": smooth, "ask": ask}
+        asked["states"] = state_names(states) or []
+        return await _from_csv(service, body, asked, ReadOptions.from_query(request.query_params))
+
+    def parse(check: Check) -> tuple[wire.OneShot, list[Any]]:
+        return checked_with_rows(ONE_SHOT, load_json(body), service.settings.max_rows)
+
+    asked, rows = await service.workers.job(parse)
+    served = await service.catalog.named(asked["model"])
+
+    def work(check: Check) -> tuple[Response, Step | None]:
+        table = served.reader.table(rows)
+        while rows:
+            del rows[-1000:]  # freeing them in one go would hold up the other threads
+        return _run(served, table, asked, [], check)
+
+    return _counted(service, served, *await service.workers.job(work))
+
+
+async def _from_csv(
+    service: Service, body: bytes, asked: wire.OneShot, options: ReadOptions
+) -> Response:
+    served = await service.catalog.named(asked["model"])
+
+    def work(check: Check) -> tuple[Response, Step | None]:
+        notices: list[str] = []
+        file = RowFile(served.model, io.BytesIO(body), "the upload", options, notices.append)
+        block = file.read_all(lambda count: check_count(count, service.settings.max_rows))
+        try:
+            return _run(served, block.rows, asked, notices, check)
+        except RowError as error:
+            raise block.locate(error) from None
+
+    return _counted(service, served, *await service.workers.job(work))
+
+
+def _counted(service: Service, served: Served, response: Response, step: Step | None) -> Response:
+    if step:
+        service.metrics.count(served, len(step.replies), step)
+    return response
+
+
+def _run(
+    served: Served, rows: Rows, asked: wire.OneShot, notices: list[str], check: Check
+) -> tuple[Response, Step | None]:
+    tracker, track, count = served.tracker, Track(asked.get("t0")), len(rows.times)
+    questions = parse_questions(served.model, asked.get("ask", []))
+    state_indices(served.model, asked.get("states"))
+    step = None
+    if count and asked.get("smooth"):
+        step = smooth_step(tracker, track.t0, rows, questions, check)
+    elif count:
+        step = take_step(tracker, track, rows, 0, True, questions, 1, check)
+    if step:
+        step.replies[:, SEQ] = step.replies[:, ROW]
+    state = (step.track if step else track).current(tracker)
+    result = {
+        "estimates": json_list(step.estimates(served.dims) if step else iter(())),
+        "density": density_message(served, state, count, asked.get("states")),
+        "fit": summarise(served.model, state.fit),
+        "notices": notices,
+    }
+    return reply(result), step

@@ -1,0 +1,45 @@
+"""Fit a served model's parameters to rows. The model that is served does not change."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from app import wire
+from app.decode import FIT_REQUEST, checked_with_rows, load_json
+from app.routes.common import EXAMPLE_ROWS, json_body, permitted, read_body, reply, returns
+from app.work import Check
+
+router = APIRouter(tags=["one shot"])
+
+
+@router.post(
+    "/v1/fit",
+    responses=returns(wire.Fitted),
+    openapi_extra=json_body("FitRequest", {"model": "ou", "free": ["gain"], "rows": EXAMPLE_ROWS}),
+)
+async def post_fit(request: Request) -> Response:
+    """Maximum likelihood. An admin can PUT the returned `text` to serve it."""
+    service = permitted(request, "read")
+    body = await read_body(request)
+
+    def parse(check: Check) -> tuple[wire.FitRequest, list[Any]]:
+        return checked_with_rows(FIT_REQUEST, load_json(body), service.settings.max_rows)
+
+    asked, rows = await service.workers.job(parse)
+    served = await service.catalog.named(asked["model"])
+    bounds = {
+        name: (-math.inf if low is None else low, math.inf if high is None else high)
+        for name, (low, high) in asked.get("bounds", {}).items()
+    }
+
+    def work(check: Check) -> Response:
+        from precompute.fitting import fit  # its imports would slow the server's start
+
+        table = served.reader.table(rows)
+        return reply(
+            asdict(fit(served.model, table, asked["free"], bounds, asked.get("t0"), check=check))
+        )
+
+    return await service.workers.job(work)

@@ -1,0 +1,124 @@
+"""Ask a session's posterior: densities, questions and forecasts. None of it changes the session."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+
+from app import wire
+from app.encode import json_list, latest_estimate
+from app.posterior import density_message
+from app.routes.common import (
+    EXAMPLE_DENSITY,
+    Ask,
+    SessionId,
+    States,
+    permitted,
+    reply,
+    returns,
+    state_names,
+)
+from app.session import FRAMES_KEPT
+from app.work import Check
+from filters.forecast import forecast
+from filters.marginals import state_indices
+from filters.questions import answer, parse_questions
+from filters.snapshot import decode_track
+
+router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["posterior"])
+
+
+@router.get("/density", responses=returns(wire.Density, EXAMPLE_DENSITY))
+async def get_density(request: Request, session_id: SessionId, states: States = None) -> Response:
+    """The density now; before any row, the prior."""
+    service = permitted(request, "read", session_id)
+    record, served, track = await service.view(session_id)
+    state, names = track.current(served.tracker), state_names(states)
+    return await service.workers.job(
+        lambda check: reply(density_message(served, state, record.seq, names))
+    )
+
+
+@router.get("/densities", responses=returns(wire.Densities, {"densities": [EXAMPLE_DENSITY]}))
+async def get_densities(
+    request: Request,
+    session_id: SessionId,
+    state: Annotated[str | None, Query(max_length=200, description="Default: the first.")] = None,
+    after: Annotated[int, Query(ge=0, le=wire.LARGEST_SEQ, description="A row number.")] = 0,
+    limit: Annotated[int, Query(ge=1, le=FRAMES_KEPT)] = 100,
+) -> Response:
+    """One state's density at the latest few of the rows for which it was kept."""
+    service = permitted(request, "read", session_id)
+    record, served, _ = await service.view(session_id)
+    names = [state or served.model.state_names[0]]
+    state_indices(served.model, names)
+    first = max(after + 1, record.rows - service.settings.history_rows + 1)
+    frames = await service.store.frames(session_id, first, limit)
+    densities = (
+        density_message(served, decode_track(frame.state).current(served.tracker), frame.seq, names)
+        for frame in frames
+    )
+    return await service.workers.job(lambda check: reply({"densities": json_list(densities)}))
+
+
+@router.get(
+    "/answers",
+    responses=returns(
+        wire.Answered, {"seq": 2, "t": 0.002, "flags": [], "answers": {"P(x > 2)": 0.8}}
+    ),
+)
+async def get_answers(request: Request, session_id: SessionId, ask: Ask) -> Response:
+    """Quantiles, intervals, modes, expectations and probabilities."""
+    service = permitted(request, "read", session_id)
+    record, served, track = await service.view(session_id)
+    state, latest = track.current(served.tracker), latest_estimate(record.latest)
+    questions = parse_questions(served.model, ask)
+    answers = await service.workers.job(
+        lambda check: answer(served.tracker.method, state, questions)
+    )
+    flags = latest["flags"] if latest else []
+    return reply({"seq": record.seq, "t": state.time, "flags": flags, "answers": answers})
+
+
+@router.get("/forecast", responses=returns(wire.Forecasts))
+async def get_forecast(
+    request: Request,
+    session_id: SessionId,
+    horizon: Annotated[list[float], Query(description="Time ahead; may repeat.", examples=[[0.1]])],
+    states: States = None,
+    density: bool = True,
+    events: bool = True,
+    ask: Ask = [],  # noqa: B006
+) -> Response:
+    """The posterior at later times if nothing more is read, and the events to expect until then."""
+    service = permitted(request, "read", session_id)
+    record, served, track = await service.view(session_id)
+    tracker, names = served.tracker, state_names(states)
+    questions = parse_questions(served.model, ask)
+    state_indices(served.model, names)
+
+    def work(check: Check) -> Response:
+        forecasts: list[wire.Forecast] = [
+            {
+                "horizon": each.horizon,
+                "t": each.state.time,
+                "mean": each.estimate.mean[0].tolist(),
+                "variance": each.estimate.variance[0].tolist(),
+                "covariance": each.estimate.covariance[0].tolist(),
+                "flags": list(each.estimate.flags[0]),
+                "events": {
+                    name: {
+                        "expected_count": count,
+                        "probability_of_none": each.probabilities_of_none.get(name),
+                    }
+                    for name, count in each.expected_counts.items()
+                },
+                "answers": answer(tracker.method, each.state, questions),
+                "density": density_message(served, each.state, record.seq, names)
+                if density
+                else None,
+            }
+            for each in forecast(tracker, track.current(tracker), horizon, events, check)
+        ]
+        return reply({"seq": record.seq, "forecasts": forecasts})
+
+    return await service.workers.job(work)

@@ -1,0 +1,173 @@
+"""List, read, write and delete sessions over REST."""
+
+import time
+from typing import Annotated, Any, cast
+
+from fastapi import APIRouter, Query, Request, Response
+
+from app import wire
+from app.decode import BATCH, Observation, checked_with_rows, load_json
+from app.encode import ROW, estimate_of, json_list, latest_estimate, unpack, values_of
+from app.evaluate import merge_history
+from app.routes.common import (
+    EXAMPLE_ESTIMATE,
+    EXAMPLE_ROWS,
+    Ask,
+    SessionId,
+    grant_of,
+    json_body,
+    permitted,
+    read_body,
+    reply,
+    returns,
+)
+from app.service import unknown_session
+from app.session import current_rate
+from app.stores.protocol import Record
+from app.work import Check
+from app.writers import Opening
+from filters.diagnostics import summarise
+from filters.questions import parse_questions
+from filters.track import check_rows
+
+router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
+
+MOST_LISTED = 1_000
+MOST_HISTORY = 10_000
+_PRINTABLE = r"^[!-~]{0,128}$"
+
+
+def _summary(record: Record) -> wire.SessionSummary:
+    return {
+        "id": record.id,
+        "model": record.model,
+        "version": record.version,
+        "seq": record.seq,
+        "rows": record.rows,
+        "rate": current_rate(record),
+        "age": max(time.time() - record.updated, 0.0),
+        "estimate": latest_estimate(record.latest),
+    }
+
+
+@router.get("", responses=returns(wire.SessionList))
+async def list_sessions(
+    request: Request,
+    prefix: Annotated[str, Query(pattern=_PRINTABLE)] = "",
+    after: Annotated[str, Query(pattern=_PRINTABLE)] = "",
+    limit: Annotated[int, Query(ge=1, le=MOST_LISTED)] = MOST_LISTED,
+) -> Response:
+    """In order of id, as stored. A key with a prefix sees only its own."""
+    service = permitted(request, "read")
+    shorter, longer = sorted((prefix, grant_of(request).prefix), key=len)
+    records = (
+        await service.store.page(longer, after, limit + 1) if longer.startswith(shorter) else []
+    )
+    following = records[limit - 1].id if len(records) > limit else None
+    return reply({"sessions": json_list(map(_summary, records[:limit])), "next": following})
+
+
+@router.get("/{session_id}", responses=returns(wire.SessionInfo))
+async def get_session(request: Request, session_id: SessionId) -> Response:
+    record, served, track = await permitted(request, "read", session_id).view(session_id)
+    state = track.current(served.tracker)
+    info: wire.SessionInfo = {
+        **_summary(record),
+        "lateness": track.lateness,
+        "method": state.belief.layout.method,
+        "fit": cast(list[wire.Fit], summarise(served.model, state.fit)),
+        "definition": served.info(),
+    }
+    return reply(info)
+
+
+@router.delete("/{session_id}", status_code=204, responses=returns(None, status=204))
+async def delete_session(request: Request, session_id: SessionId) -> None:
+    """Remove the session and its history, and close its sockets."""
+    if not await permitted(request, "write", session_id).writers.delete(session_id):
+        raise unknown_session(session_id)
+
+
+@router.get(
+    "/{session_id}/estimates",
+    responses=returns(
+        wire.History, {"estimates": [EXAMPLE_ESTIMATE], "first_row": 1, "next": None}
+    ),
+)
+async def get_history(
+    request: Request,
+    session_id: SessionId,
+    after: Annotated[int, Query(ge=0, le=wire.LARGEST_SEQ, description="A row number.")] = 0,
+    limit: Annotated[int, Query(ge=1, le=MOST_HISTORY)] = 1_000,
+    latest: Annotated[
+        bool, Query(description="Take the last rows after `after`, not the first.")
+    ] = False,
+) -> Response:
+    """Stored estimates, one for each row, with the row's values."""
+    service = permitted(request, "read", session_id)
+    if live := service.writers.live.get(session_id):
+        await service.writers.committer.flush(live)
+    record, served, _ = await service.view(session_id)
+    kept_from = max(record.rows - service.settings.history_rows + 1, 1)
+    first = max(after + 1, kept_from, record.rows - limit + 1 if latest else 1)
+    last = min(first + limit - 1, record.rows)
+    chunks = await service.store.history(session_id, first, last) if first <= last else []
+
+    def entry(cells: list[float]) -> wire.Estimate:
+        return {**estimate_of(served.dims, cells), "values": values_of(served.model.columns, cells)}
+
+    def render(check: Check) -> Response:
+        cells = []
+        if chunks:
+            records = merge_history(
+                [unpack(chunk.records)[1] for chunk in chunks], wire.LARGEST_SEQ
+            )
+            cells = records[(records[:, ROW] >= first) & (records[:, ROW] <= last)].tolist()
+        following = last if last < record.rows else None
+        return reply(
+            {"estimates": json_list(map(entry, cells)), "first_row": kept_from, "next": following}
+        )
+
+    return await service.workers.job(render)
+
+
+@router.post(
+    "/{session_id}/observations",
+    responses=returns(wire.Stored, {"seq": 2, "estimates": [EXAMPLE_ESTIMATE]}),
+    openapi_extra=json_body("Batch", {"seq": 1, "rows": EXAMPLE_ROWS}),
+)
+async def post_observations(
+    request: Request,
+    session_id: SessionId,
+    model: Annotated[str | None, Query(max_length=256, examples=["ou"])] = None,
+    t0: wire.Time | None = None,
+    lateness: Annotated[float | None, Query(ge=0, le=1e100, allow_inf_nan=False)] = None,
+    ask: Ask = [],  # noqa: B006
+) -> Response:
+    """Write without a socket. This takes the session over, and answers once the rows are stored."""
+    service = permitted(request, "write", session_id)
+    writers, body = service.writers, await read_body(request)
+
+    def parse(check: Check) -> tuple[wire.Batch, list[Any]]:
+        return checked_with_rows(BATCH, load_json(body), service.settings.max_rows)
+
+    batch, rows = await service.workers.job(parse)
+    opening = Opening(session_id, model, t0, lateness)
+    async with writers.lock(session_id):
+        served, track, held = await writers.resolve(opening)
+        questions = parse_questions(served.model, ask)
+        table = await service.workers.for_session(lambda check: served.reader.table(rows))
+        observation = Observation(table, batch.get("seq"), batch.get("each", False))
+        if (observation.seq or held + 1) > held:
+            check_rows(served.tracker, track, table)  # bad rows must not unseat the writer
+        session = await writers.take(opening, served, track)
+        try:
+            step = await writers.observe(session, observation, questions)
+        finally:
+            await writers.release(session)
+    if session.stored_seq < session.seq and session.ended:
+        raise session.ended
+    estimates = step.estimates(served.dims) if step else iter(())
+    return await service.workers.for_session(
+        lambda check: reply({"seq": session.stored_seq, "estimates": json_list(estimates)})
+    )

@@ -1,0 +1,63 @@
+"""Health, metrics and self-description."""
+
+import asyncio
+from contextlib import suppress
+from importlib.metadata import version
+
+from fastapi import APIRouter, Request, Response
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from app import wire
+from app.routes.common import grant_of, reply, returns, service_of
+from app.stores.protocol import StoreError
+from filters.errors import ZakaiError
+from filters.flags import ADVICE
+
+router = APIRouter(tags=["status"])
+
+
+@router.get("/healthz", responses=returns(wire.Status, {"status": "alive"}))
+async def healthz() -> Response:
+    """The process is alive."""
+    return reply({"status": "alive"})
+
+
+@router.get("/readyz", responses=returns(wire.Status, {"status": "ready"}))
+async def readyz(request: Request) -> Response:
+    """The models are loaded, the kernels compiled, and the store answers."""
+    service = service_of(request)
+    if service.is_ready:
+        with suppress(StoreError, TimeoutError):
+            await asyncio.wait_for(service.store.ping(), 2)
+            return reply({"status": "ready"})
+    cause = "the store does not answer" if service.is_ready else "the models are still loading"
+    raise ZakaiError(f"{cause}; ask again shortly", "not_ready")
+
+
+@router.get("/metrics", response_class=Response, responses=returns(None))
+async def metrics(request: Request) -> Response:
+    """Prometheus metrics."""
+    grant_of(request).require_whole("read")
+    service = service_of(request)
+    with suppress(StoreError):
+        service.metrics.sessions.set(await service.store.count())
+    return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+
+
+@router.get("/v1/info", responses=returns(wire.ServerInfo))
+async def info(request: Request) -> Response:
+    """What a page needs to know before it has a key."""
+    state = request.app.state
+    content: wire.ServerInfo = {
+        "version": version("zakai"),
+        "needs_key": bool(state.keys),
+        "flags": ADVICE,
+        "simulated": list(state.truths),
+    }
+    return reply(content)
+
+
+@router.get("/schema/messages.json", responses=returns(dict))
+async def message_schema() -> Response:
+    """JSON Schema of the socket messages."""
+    return reply(wire.message_schema())

@@ -1,0 +1,145 @@
+"""A session as its writer holds it. It does no I/O: it only says what is to be stored."""
+
+import asyncio
+import math
+import secrets
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from app.catalog import Served
+from app.decode import Observation
+from app.encode import ROW, pack
+from app.evaluate import Step, merge_history, take_step
+from app.settings import Settings
+from app.stores.protocol import Chunk, Commit, Record
+from app.wire import LARGEST_SEQ
+from app.work import Check
+from filters.arrays import Floats
+from filters.errors import DataError, ZakaiError
+from filters.questions import Question
+from filters.snapshot import decode_track, encode_track
+
+RATE_SECONDS = 3.0
+FRAMES_KEPT = 400
+LARGEST_FRAME = 32 << 10
+TRIM_EVERY = 64  # rows
+QUICK_SHARE = 1 / 32  # of a solver's stride, so about a millisecond
+
+
+def new_writer() -> str:
+    return secrets.token_hex(12)
+
+
+def current_rate(record: Record) -> float:
+    return record.rate * math.exp(-max(time.time() - record.updated, 0) / RATE_SECONDS)
+
+
+class Session:
+    def __init__(self, record: Record, writer: str, served: Served, settings: Settings) -> None:
+        self.id = record.id
+        self.writer = writer
+        self.served = served
+        self.settings = settings
+        self.track = decode_track(record.state)
+        self.seq = self.stored_seq = record.seq
+        self.ended: ZakaiError | None = None
+        self.closing = False  # a new writer is waiting for the rest to be stored
+        self.changed = asyncio.Event()  # set when stored_seq or ended changes
+        self.unstored_rows = 0
+        self.unstored_since = 0.0
+        self._record = record._replace(state=b"")
+        self._history: list[Floats] = []
+        self._news: list[Floats] = []
+        self._new_rows = 0
+
+    def seq_for(self, seq: int | None) -> int | None:
+        """The seq that a message will have, or None if it is a resend."""
+        if seq is None and self.seq == LARGEST_SEQ:
+            raise DataError(
+                "seq: the session has used the largest; open another", "invalid_message"
+            )
+        return self.seq + 1 if seq is None else seq if seq > self.seq else None
+
+    def is_quick(self, observation: Observation) -> bool:
+        """Whether these rows will probably take so little time that no thread is needed."""
+        state, times, tracker = self.track.state, observation.rows.times, self.served.tracker
+        belief = state.belief if state else tracker.method.prior
+        start = state.time if state else times[0] if self.track.t0 is None else self.track.t0
+        held = sum(len(point.legs) for point in state.checkpoints) if state else 0
+        legs = max(len(times), (times[-1] - start) / tracker.model.solver.step / 2) + held
+        return bool(legs <= tracker.method.stride_of(belief.layout) * QUICK_SHARE)
+
+    def compute(
+        self, observation: Observation, seq: int, questions: Sequence[Question], check: Check
+    ) -> Step:
+        """Changes nothing, so it may run in a thread, fail, or be thrown away."""
+        rows, each, kept = observation.rows, observation.each, self.settings.history_rows
+        return take_step(self.served.tracker, self.track, rows, seq, each, questions, kept, check)
+
+    def accept(self, step: Step, seq: int) -> None:
+        rows = step.track.rows_seen - self.track.rows_seen
+        if not self._history:
+            self.unstored_since = time.monotonic()
+        self.track, self.seq = step.track, seq
+        self.unstored_rows += rows
+        self._new_rows += rows
+        self._history.append(step.history)
+        self._news.append(step.replies[-self.settings.max_queued :])
+
+    @property
+    def has_unstored(self) -> bool:
+        return self.seq > self.stored_seq and not self.ended
+
+    @property
+    def has_changes(self) -> bool:
+        return bool(self._history) and not self.ended
+
+    def record(self) -> Record:
+        """As it would be stored now."""
+        last = self._record
+        return last._replace(
+            seq=self.seq,
+            rows=self.track.rows_seen,
+            updated=time.time(),
+            rate=current_rate(last) + self._new_rows / RATE_SECONDS,
+            latest=pack(self.served.dims, self._news[-1][-1:]) if self._news else last.latest,
+            state=encode_track(self.track),
+        )
+
+    def take_commit(self) -> Commit:
+        """All that has been accepted since the last call."""
+        before, record, kept = self._record.rows, self.record(), self.settings.history_rows
+        history = merge_history(self._history, kept)
+        news = self._news[0] if len(self._news) == 1 else np.concatenate(self._news)
+        self._record, self._history, self._news, self._new_rows = (
+            record._replace(state=b""),
+            [],
+            [],
+            0,
+        )
+        first_row = int(history[0, ROW])
+
+        def passes(every: int) -> bool:
+            return record.rows // every > before // every
+
+        return Commit(
+            writer=self.writer,
+            record=record,
+            chunk=Chunk(first_row, pack(self.served.dims, history)),
+            corrects=first_row <= before,
+            is_frame=passes(max(kept // FRAMES_KEPT, 1)) and len(record.state) <= LARGEST_FRAME,
+            keep_from=max(record.rows - kept + 1, 0) if passes(min(TRIM_EVERY, kept)) else 0,
+            news=pack(self.served.dims, news[-self.settings.max_queued :]),
+        )
+
+    def mark_stored(self, record: Record) -> None:
+        self.stored_seq = record.seq
+        self.unstored_rows = self.track.rows_seen - record.rows
+        self.changed.set()
+
+    def end(self, reason: ZakaiError) -> None:
+        """Nothing more will be stored or acknowledged."""
+        self.ended = self.ended or reason
+        self.changed.set()

@@ -1,0 +1,274 @@
+"""The shapes of messages and bodies. Validation, OpenAPI and JSON Schema all come from these."""
+
+from typing import Annotated, Any, Literal, NotRequired
+
+from pydantic import ConfigDict, Field, TypeAdapter, with_config
+from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
+
+LARGEST_SEQ = 2**53 - 1  # what JavaScript counts exactly
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
+Time = Annotated[float, Field(ge=-1e100, le=1e100, allow_inf_nan=False)]
+Seq = Annotated[int, Field(ge=1, le=LARGEST_SEQ)]
+Values = dict[str, Number | None]
+Answers = dict[str, float | list[float] | None]
+
+_STRICT = ConfigDict(extra="forbid", strict=True)
+
+
+@with_config(_STRICT)
+class Row(TypedDict):
+    """What was read at one time. A channel may be left out, or null."""
+
+    t: Number
+    values: NotRequired[Values]
+
+
+@with_config(_STRICT)
+class Batch(TypedDict):
+    """Rows for a session, applied all or none."""
+
+    rows: Annotated[list[Row], Field(min_length=1, fail_fast=True)]
+    seq: NotRequired[Seq | None]
+    each: NotRequired[bool]
+
+
+@with_config(_STRICT)
+class ObserveRows(Batch):
+    type: Literal["observe"]
+
+
+@with_config(_STRICT)
+class ObserveRow(Row):
+    type: Literal["observe"]
+    seq: NotRequired[Seq | None]
+    each: NotRequired[bool]
+
+
+@with_config(_STRICT)
+class DensityRequest(TypedDict):
+    type: Literal["density"]
+    states: NotRequired[list[str]]
+
+
+@with_config(_STRICT)
+class OneShot(TypedDict):
+    model: str
+    rows: Annotated[list[Row], Field(fail_fast=True)]
+    t0: NotRequired[Time | None]
+    smooth: NotRequired[bool]
+    states: NotRequired[list[str]]
+    ask: NotRequired[list[str]]
+
+
+@with_config(_STRICT)
+class FitRequest(TypedDict):
+    model: str
+    rows: Annotated[list[Row], Field(fail_fast=True)]
+    free: list[str]
+    bounds: NotRequired[
+        dict[str, Annotated[list[Number | None], Field(min_length=2, max_length=2)]]
+    ]
+    t0: NotRequired[Time | None]
+
+
+class Fitted(TypedDict):
+    values: dict[str, float]
+    standard_errors: dict[str, float | None]
+    intervals: Annotated[dict[str, list[float] | None], Field(description="95%.")]
+    log_likelihood: float
+    converged: bool
+    warnings: list[str]
+    text: Annotated[str, Field(description="The model file with the fitted values.")]
+
+
+class Estimate(TypedDict):
+    type: Literal["estimate"]
+    seq: int
+    row: Annotated[int, Field(description="How many rows the estimate has used.")]
+    t: float
+    mean: list[float]
+    variance: list[float]
+    covariance: list[list[float]]
+    log_likelihood: float
+    flags: list[str]
+    answers: NotRequired[Answers]
+    values: NotRequired[Annotated[dict[str, float | None], Field(description="In history only.")]]
+
+
+class Density(TypedDict):
+    type: Literal["density"]
+    seq: int
+    t: float
+    states: list[str]
+    axes: list[list[float]]
+    values: Annotated[list[float], Field(description="Row-major.")]
+
+
+class Ready(TypedDict):
+    type: Literal["ready"]
+    seq: int
+    session: str
+    model: str
+    version: str
+    t: float | None
+    states: list[str]
+    columns: Annotated[
+        list[str], Field(description="Channels, then inputs: a binary frame's order.")
+    ]
+    max_rows: int
+    max_message_bytes: int
+
+
+class Ack(TypedDict):
+    type: Literal["ack"]
+    seq: int
+
+
+class Error(TypedDict):
+    type: Literal["error"]
+    seq: int | None
+    code: str
+    message: str
+
+
+class Fit(TypedDict):
+    """How one channel's readings compare with their predictions. Ideal: see the manual."""
+
+    channel: str
+    statistic: Literal["innovation", "count_ratio", "rescaled_time"]
+    n: int
+    mean: float
+    variance: float | None
+    misfit: bool
+
+
+class OneShotResult(TypedDict):
+    estimates: list[Estimate]
+    density: Density
+    fit: list[Fit]
+    notices: list[str]
+
+
+class Stored(TypedDict):
+    """The rows are stored, up to `seq`. There are no estimates for a resend."""
+
+    seq: int
+    estimates: list[Estimate]
+
+
+class ChannelInfo(TypedDict):
+    name: str
+    kind: str
+
+
+class ModelInfo(TypedDict):
+    name: str
+    version: str
+    description: str
+    states: list[str]
+    channels: list[ChannelInfo]
+    inputs: dict[str, float]
+    parameters: dict[str, float]
+    step: float
+    method: str
+    size: int
+    reason: str
+    estimated_error: float | None
+
+
+class ModelList(TypedDict):
+    models: list[ModelInfo]
+
+
+class SessionSummary(TypedDict):
+    id: str
+    model: str
+    version: str
+    seq: int
+    rows: int
+    rate: Annotated[float, Field(description="Rows a second, over the last few seconds.")]
+    age: Annotated[float, Field(description="Seconds since the last row, or since it was opened.")]
+    estimate: Estimate | None
+
+
+class SessionInfo(SessionSummary):
+    lateness: float
+    method: Annotated[str, Field(description="In use now, which recovery may have changed.")]
+    fit: list[Fit]
+    definition: ModelInfo
+
+
+class SessionList(TypedDict):
+    sessions: list[SessionSummary]
+    next: Annotated[str | None, Field(description="Pass as `after` for the next page.")]
+
+
+class History(TypedDict):
+    estimates: list[Estimate]
+    first_row: Annotated[int, Field(description="The oldest row that is still kept.")]
+    next: Annotated[int | None, Field(description="Pass as `after` for the next page.")]
+
+
+class Densities(TypedDict):
+    densities: list[Density]
+
+
+class Answered(TypedDict):
+    seq: int
+    t: float
+    flags: list[str]
+    answers: Answers
+
+
+class EventForecast(TypedDict):
+    expected_count: float | None
+    probability_of_none: Annotated[float | None, Field(description="Null for a count channel.")]
+
+
+class Forecast(TypedDict):
+    horizon: float
+    t: float
+    mean: list[float]
+    variance: list[float]
+    covariance: list[list[float]]
+    flags: list[str]
+    events: dict[str, EventForecast]
+    answers: Answers
+    density: Density | None
+
+
+class Forecasts(TypedDict):
+    seq: int
+    forecasts: list[Forecast]
+
+
+class Status(TypedDict):
+    status: str
+
+
+class ServerInfo(TypedDict):
+    version: str
+    needs_key: bool
+    flags: Annotated[dict[str, str], Field(description="Each flag's meaning and remedy.")]
+    simulated: Annotated[list[str], Field(description="The demo's sessions, whose truth is known.")]
+
+
+class Truth(TypedDict):
+    t: list[float]
+    states: list[list[float]]
+
+
+def message_schema() -> dict[str, Any]:
+    """JSON Schema for any socket message; its definitions `Client` and `Server` for one side's."""
+    client: TypeAdapter[Any] = TypeAdapter(ObserveRow | ObserveRows | DensityRequest)
+    server: TypeAdapter[Any] = TypeAdapter(Ready | Estimate | Density | Ack | Error)
+    sides, shared = TypeAdapter.json_schemas(
+        [("Client", "validation", client), ("Server", "validation", server)]
+    )
+    return {
+        "$schema": "https://json-schema.org/draft/2020-12/schema",
+        "title": "zakai socket messages",
+        "anyOf": [{"$ref": f"#/$defs/{side}"} for side, _ in sides],
+        "$defs": shared["$defs"] | {side: schema for (side, _), schema in sides.items()},
+    }

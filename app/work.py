@@ -1,0 +1,92 @@
+"""Keep long computations off the event loop, and within the time limit."""
+
+import asyncio
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+from app.settings import Settings
+from filters.errors import ZakaiError
+
+Result = TypeVar("Result")
+Check = Callable[[], None]
+
+SESSION_THREADS = 16
+JOB_THREADS = 4
+TURN_SECONDS = 0.001
+
+
+class NotQuickError(Exception):
+    """Work that was tried on the event loop needs a thread after all."""
+
+
+def quick_only() -> None:
+    """The `check` for work on the event loop: filters call it only before something slow."""
+    raise NotQuickError
+
+
+class Workers:
+    """Writers have threads of their own, so that one-shot calls cannot starve them."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.stopping = False
+        self._sessions = ThreadPoolExecutor(SESSION_THREADS, "session")
+        self._jobs = ThreadPoolExecutor(JOB_THREADS, "job")
+        self._waiting = 0
+
+    async def for_session(self, work: Callable[[Check], Result]) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._sessions, self._timed, work)
+
+    async def job(self, work: Callable[[Check], Result]) -> Result:
+        if self._waiting >= self.settings.max_jobs:
+            raise ZakaiError(
+                f"{self._waiting} calls are already running or waiting; try again shortly, "
+                "or raise --max-jobs",
+                "busy",
+            )
+        self._waiting += 1
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self._jobs, self._timed, work)
+        finally:
+            self._waiting -= 1
+
+    def stop(self) -> None:
+        self.stopping = True
+        for pool in (self._sessions, self._jobs):
+            pool.shutdown(wait=False)
+
+    def _timed(self, work: Callable[[Check], Result]) -> Result:
+        limit = self.settings.max_work_seconds
+        deadline = time.thread_time() + limit
+
+        def check() -> None:
+            if self.stopping:
+                raise ZakaiError("the server is stopping; try again", "not_ready")
+            if time.thread_time() > deadline:
+                raise ZakaiError(
+                    f"this needs over {limit:g} s of computing; send fewer rows at once, "
+                    "or raise --max-work-seconds",
+                    "too_much_work",
+                )
+
+        return work(check)
+
+
+class Turns:
+    """A task whose awaits all finish at once never lets others run, unless it takes turns."""
+
+    def __init__(self) -> None:
+        self._end = time.monotonic() + TURN_SECONDS
+
+    @property
+    def is_over(self) -> bool:
+        return time.monotonic() > self._end
+
+    async def give_way(self) -> None:
+        await asyncio.sleep(0)
+        self.begin()
+
+    def begin(self) -> None:
+        self._end = time.monotonic() + TURN_SECONDS

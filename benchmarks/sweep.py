@@ -1,0 +1,182 @@
+"""Compare `auto` with a fine grid on random one-dimensional models: python -m benchmarks.sweep"""
+
+import argparse
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.grid_reference import GridFilter
+from filters.model import Model
+from filters.model_file import parse_model
+from filters.rows import NULL, Rows
+from filters.simulate import Simulator
+from precompute.choice import choose_plan
+from precompute.matrices import silent
+
+WRONG = 0.1  # posterior deviations, in the mean or the deviation
+STEPS = 150
+DRIFTS = ("0", "-{u}", "-3*{u}", "{u} - {u}**3", "2*sin(2*{u})", "1.5", "-{u}**3", "-2*tanh(3*{u})")
+SENSORS = ("{u}", "{u}", "{u}**3", "tanh({u})", "{u}**2", "sin({u})", "abs({u})", "exp({u}/2)")
+RATES = (
+    "exp(min({u}, 3))",
+    "{u}**2",
+    "0.1 + 3*exp(-2*({u} - 0.5)**2)",
+    "max({u}, 0)",
+    "1 + cos({u})",
+)
+FAULTS = ("none", "none", "none", "outlier", "jump", "gap", "lost", "thinned")
+
+
+class Outcome(NamedTuple):
+    seed: int
+    fault: str
+    rows: int
+    wrong: int
+    silent: int  # wrong, with no flag
+    false_alarms: int
+    worst_unflagged: float
+
+
+def random_model(random: np.random.Generator) -> tuple[Model, float]:
+    """A model written in u = (x - origin)/unit, and that unit."""
+
+    def pick(options: tuple[str, ...]) -> str:
+        return str(random.choice(options)).format(u="((x - origin)/unit)")
+
+    unit = 10 ** random.uniform(-3, 3)
+    origin = unit * float(random.choice([0, 0, 1e4]))
+    step = float(random.choice([0.002, 0.01, 0.05]))
+    shape = pick(("range", "range", "tight", "free", "free", "reflecting", "periodic"))
+    circle = shape == "periodic"
+    drift = pick(("1.5", "sin({u})", "0") if circle else DRIFTS)
+    size = random.uniform(0.2, 1.2)
+    spread = pick(("1", "1", "1", "(1 + 0.4*sin({u}))"))
+    reach = {"range": 6, "tight": 2, "reflecting": 2, "periodic": np.pi}.get(shape)
+    centre, sd = random.uniform(-1, 1), 10 ** random.uniform(-1.5, 0.1)
+    prior = pick(("normal", "normal", "normal", "uniform", "peaks"))
+    lines = [
+        f"[parameters]\nunit = {unit!r}\norigin = {origin!r}\n[states.x]",
+        f'drift = "unit*({drift})"\ndiffusion = "unit*{size}*{spread}"',
+        {
+            "normal": f'prior = {{ mean = "origin + unit*{centre}", sd = "unit*{sd}" }}',
+            "uniform": f'prior = {{ uniform = ["origin + unit*{centre - 1}", "origin + unit"] }}',
+            "peaks": pick(('prior = {{ density = "exp(-3*({u}**2 - 1)**2)" }}',)),
+        }[prior],
+    ]
+    if reach:
+        lines.append(f'range = ["origin - unit*{reach}", "origin + unit*{reach}"]')
+    if shape in ("reflecting", "periodic"):
+        lines.append(f'boundary = "{shape}"')
+    for index in range(random.integers(1, 4)):
+        kind = pick(("increment", "increment", "sample", "sample", "count", "event"))
+        lines.append(f'[channels.c{index}]\nkind = "{kind}"')
+        h = pick(("sin({u})", "cos({u})") if circle else SENSORS)
+        if kind == "increment":
+            lines.append(f'h = "{h}"\nnoise = {max(10 ** random.uniform(-1.2, 0.3), 15 * step)}')
+        elif kind == "sample":
+            lines.append(f'h = "{h}"\nnoise = {10 ** random.uniform(-1.7, 0)}')
+            lines.append(pick(("", "", "df = 3")))
+        else:
+            rate = pick(RATES[-1:] if circle else RATES)
+            lines.append(f'rate = "{10 ** random.uniform(0, 1.3)}*({rate})"')
+    lines.append(f"[solver]\nstep = {step}")
+    return parse_model("\n".join(lines), "random"), unit
+
+
+def random_data(model: Model, fault: str, random: np.random.Generator) -> tuple[Rows, np.ndarray]:
+    """Rows with one kind of fault. Events between increments are moved to the next step's row."""
+    step = model.solver.step
+    times = step * np.arange(1, STEPS + 1)
+    values = np.zeros((2, STEPS, len(model.channels)))
+    paths = []
+    for table in values:
+        rows, path = Simulator(model, int(random.integers(1 << 30))).run(STEPS)
+        places = np.clip(np.ceil(rows.times / step - 1e-6).astype(int) - 1, 0, STEPS - 1)
+        np.add.at(table, places, np.nan_to_num(rows.values))
+        paths.append(path)
+    table, middle = values[0], STEPS // 2
+    kinds = np.array([channel.kind for channel in model.channels])
+    if fault == "jump":
+        table[middle:] = values[1][middle:]
+    elif fault == "outlier":
+        channel = model.channels[0]
+        scale = {"increment": np.sqrt(step), "sample": 1.0}.get(channel.kind)
+        table[middle, 0] += random.uniform(6, 15) * channel.noise.value * scale if scale else 5
+    elif fault == "gap":
+        confined = model.states[0].boundary != "open" or "**3" in model.text.split("diffusion")[0]
+        times[middle:] += step * (1e5 if confined else 100)
+        table[middle:] = values[1][middle:]
+        table[middle, kinds != "sample"] = NULL
+    elif fault == "lost":
+        table[random.random(table.shape) < 0.3] = NULL
+    elif fault == "thinned":
+        kept = random.random(STEPS) < 0.6
+        table[np.ix_(~np.roll(kept, 1), kinds != "sample")] = NULL
+        table[0, kinds != "sample"] = NULL
+        times, table = times[kept], table[kept]
+    return Rows(times, np.ascontiguousarray(table)), np.concatenate(paths)
+
+
+def compare(seed: int, verbose: bool = False) -> Outcome:
+    random = np.random.default_rng(seed)
+    model, unit = random_model(random)
+    fault = str(random.choice(FAULTS))
+    rows, path = random_data(model, fault, random)
+    plan, solvers = choose_plan(model, silent)
+    tracker = solvers.tracker(plan)
+    estimates = tracker.advance(tracker.start(0.0), rows)[1]
+
+    state, origin = model.states[0], model.parameters["origin"]
+    mean, sd = estimates.mean[:, 0], np.sqrt(estimates.variance[:, 0])
+    reach = max(np.abs(path - origin).max() + 4 * unit, 9 * state.prior.sd + unit)
+    reach = max(reach, min(float((np.abs(mean - origin) + 7 * sd).max()), 40 * unit))
+    bounds = (
+        state.range
+        if state.range and state.boundary != "open"
+        else (origin - reach, origin + reach)
+    )
+    grid = GridFilter(model, *bounds, cells=6000)
+    true_mean, true_sd, _ = grid.run(rows, 0.0).T
+    error = np.fmax(np.abs(grid.miss(mean, true_mean)), np.abs(sd - true_sd)) / true_sd
+    flagged, wrong = estimates.table[:, -1] != 0, ~(error <= WRONG)
+    if verbose:
+        print(model.text, fault, plan, sep="\n")
+        for row, flags in enumerate(estimates.flags):
+            if flags or error[row] > WRONG / 3:
+                print(
+                    row,
+                    f"{(true_mean[row] - origin) / unit:.3f} ± {true_sd[row] / unit:.3f}: {error[row]:.3f}",
+                    *flags,
+                )
+    counts = (int(mask.sum()) for mask in (wrong, wrong & ~flagged, flagged & ~wrong))
+    return Outcome(seed, fault, len(error), *counts, float(error[~flagged].max(initial=0)))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=200)
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--show", type=int, help="print one seed's model and its doubtful rows")
+    args = parser.parse_args()
+    if args.show is not None:
+        print(compare(args.show, verbose=True))
+        return 0
+    outcomes = []
+    with ProcessPoolExecutor() as pool:
+        for outcome in pool.map(compare, range(args.first, args.first + args.models)):
+            outcomes.append(outcome)
+            if outcome.silent or outcome.false_alarms:
+                print(outcome, flush=True)
+    rows, wrong, unflagged, alarms = (sum(o[column] for o in outcomes) for column in range(2, 6))
+    print(f"{len(outcomes)} models, {rows} estimates, {wrong} off by more than {WRONG} sd")
+    print(
+        f"{unflagged} of those had no flag; worst unflagged error {max(o[6] for o in outcomes):.3f} sd"
+    )
+    print(f"{alarms} right estimates were flagged: {alarms / (rows - wrong):.2%}")
+    return int(unflagged > 0 or alarms >= 0.01 * (rows - wrong))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,121 @@
+"""The artifact cache: a model's plan and matrices, in one .npz file named by a hash of its text."""
+
+import hashlib
+import json
+import logging
+import os
+import tempfile
+import zipfile
+from contextlib import suppress
+from dataclasses import astuple
+from functools import cache
+from pathlib import Path
+from typing import Any, get_type_hints
+
+import numpy as np
+
+from filters.fixed.operators import Operators
+from filters.fixed.solver import FixedSolver
+from filters.jit import cache_home
+from filters.model import Model
+from filters.snapshot import layout_from
+from filters.solver import Plan
+from filters.tracker import Tracker
+from precompute.choice import choose_plan, may_move
+from precompute.matrices import Progress, silent
+from precompute.solvers import Solvers
+
+FORMAT = 1
+
+log = logging.getLogger("zakai")
+
+
+@cache
+def builder_version() -> str:
+    """A hash of the numerical code: what another version built is stale."""
+    root = Path(__file__).parents[1]
+    files = sorted(
+        file for package in ("filters", "precompute") for file in (root / package).rglob("*.py")
+    )
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]
+
+
+def artifact_path(model: Model) -> Path:
+    content = json.dumps([model.text, astuple(model.solver), model.parameters])
+    return cache_home() / "artifacts" / f"{hashlib.sha256(content.encode()).hexdigest()[:32]}.npz"
+
+
+def load_tracker(model: Model, progress: Progress = silent) -> Tracker:
+    """The model's filter: from its artifact if that is sound and current, or else built anew."""
+    path = artifact_path(model)
+    if (tracker := _read(model, path)) is not None:
+        return tracker
+    plan, solvers = choose_plan(model, progress)
+    tracker = solvers.tracker(plan)
+    solvers.forget_all_but(plan.home)
+    try:
+        _write(tracker, path)
+    except OSError as error:
+        log.warning(f"cannot keep the artifact ({error}); set ZAKAI_CACHE to a writable folder")
+    return tracker
+
+
+def _write(tracker: Tracker, path: Path) -> None:
+    header = {
+        "format": FORMAT,
+        "builder": builder_version(),
+        "key": path.stem,
+        "plan": astuple(tracker.plan),
+    }
+    arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
+    solver = tracker.method.solvers(tracker.plan.home)
+    if isinstance(solver, FixedSolver):
+        for name, part in zip(Operators._fields, solver.operators, strict=True):
+            arrays |= {
+                f"{name}.{field}": value for field, value in zip(part._fields, part, strict=True)
+            }
+    path.parent.mkdir(parents=True, exist_ok=True)
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".partial")
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        os.chmod(temporary, 0o644)
+        os.replace(temporary, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.unlink(temporary)
+
+
+def _read(model: Model, path: Path) -> Tracker | None:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise ValueError("a checksum does not match")
+        with np.load(path, allow_pickle=False) as file:
+            header = json.loads(file["header"].item())
+            if (header["format"], header["builder"], header["key"]) != (
+                FORMAT,
+                builder_version(),
+                path.stem,
+            ):
+                return None
+            plan = Plan(layout_from(header["plan"][0]), *header["plan"][1:])
+            operators = _operators(file) if plan.home.axes else None
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except Exception as error:  # zipfile and numpy fail on damaged bytes in many ways
+        log.warning(f"rebuilding the damaged artifact {path.name}: {error}")
+        return None
+    solvers = Solvers(model, may_move(model))
+    solvers.add(plan.home, operators)
+    return solvers.tracker(plan)
+
+
+def _operators(file: Any) -> Operators:
+    parts = []
+    for name, kind in get_type_hints(Operators).items():
+        values = (file[f"{name}.{field}"] for field in kind._fields)
+        parts.append(kind(*(value if value.ndim else value.item() for value in values)))
+    return Operators(*parts)

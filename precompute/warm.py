@@ -1,0 +1,78 @@
+"""Compile or load every kernel, so that no row has to wait for the compiler."""
+
+import os
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import numba
+import numpy as np
+
+from filters.bases import Axis
+from filters.jit import cache_home
+from filters.model_file import parse_model
+from filters.rows import Rows
+from filters.simulate import Simulator
+from filters.smoother import smooth
+from filters.solver import Layout, Plan
+from precompute.artifacts import builder_version
+from precompute.matrices import Progress, silent
+from precompute.solvers import Solvers
+
+_MODEL = """
+states.x = { drift = "-x", diffusion = 1, range = [-6, 6], prior = { mean = 0, sd = 1 } }
+channels.y = { kind = "increment", h = "x", noise = 1 }
+solver.step = 0.01
+"""
+_FIXED = Layout("splitting", 24, (Axis("sine", -6.0, 6.0, 24),))
+_OTHERS = (Layout("adaptive", 8), Layout("particle", 100))
+
+
+def python_command(module: str) -> tuple[list[str], dict[str, str]]:
+    """The command and environment to run one of our modules, whatever the current folder holds."""
+    paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return [sys.executable, "-P", "-m", module], {
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join(paths),
+    }
+
+
+def warm_kernels(progress: Progress = silent) -> None:
+    """The first time on a machine, a second process compiles half of them."""
+    marker = cache_home() / "kernels" / f"warm-{builder_version()}-{numba.__version__}"
+    helper = None
+    if not marker.exists():
+        progress("compiling the kernels, which takes about a minute and is done once")
+        if (os.cpu_count() or 1) > 1:
+            command, environment = python_command(__name__)
+            helper = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
+    try:
+        _exercise(_FIXED)
+        if helper:
+            helper.wait()
+    finally:
+        if helper and helper.poll() is None:
+            helper.kill()
+    for layout in _OTHERS:
+        _exercise(layout)
+    with suppress(OSError):
+        marker.touch()
+
+
+def _exercise(layout: Layout) -> None:
+    model = parse_model(_MODEL)
+    solvers = Solvers(model, movable=False)
+    tracker = solvers.tracker(Plan(layout))
+    rows = Rows(np.array([0.01]), np.zeros((1, 1)))
+    vector = tracker.advance(tracker.start(0.0), rows)[0].belief.vector
+    solvers(layout).add_doubt(vector, solvers(layout).doubt(vector))
+    if layout.axes:
+        smooth(tracker, rows, 0.0)
+    elif layout.method == "particle":
+        Simulator(model).run(1)
+
+
+if __name__ == "__main__":
+    for other in _OTHERS:
+        _exercise(other)
