@@ -45,6 +45,7 @@ def make_api(service: Service, keys: Keys) -> FastAPI:
         redirect_slashes=False,
     )
     api.state.service, api.state.keys, api.state.truths = service, keys, {}
+    api.state.warming_up = True  # until the demo's sensors, if any, have had their head start
     for routes in (stream, watch, status, models, estimate, fit, sessions, queries, demo):
         api.include_router(routes.router)
     api.mount("/static", StaticFiles(directory=DASHBOARD))

@@ -88,6 +88,7 @@ async def _run(
         except Exception:
             server.should_exit = True
             raise
+        api.state.warming_up = False
         gc.freeze()  # the collector would otherwise walk Numba's many objects during service
         host, port = listener.getsockname()[:2]
         address = f"http://{f'[{host}]' if ':' in host else host}:{port}"

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import secrets
 import time
 from collections.abc import Sequence
 
@@ -26,10 +25,6 @@ FRAMES_KEPT = 400
 LARGEST_FRAME = 32 << 10
 TRIM_EVERY = 64  # rows
 QUICK_SHARE = 1 / 32  # of a solver's stride, so about a millisecond
-
-
-def new_writer() -> str:
-    return secrets.token_hex(12)
 
 
 def current_rate(record: Record) -> float:
@@ -129,7 +124,8 @@ class Session:
             record=record,
             chunk=Chunk(first_row, pack(self.served.dims, history)),
             corrects=first_row <= before,
-            is_frame=passes(max(kept // FRAMES_KEPT, 1)) and len(record.state) <= LARGEST_FRAME,
+            is_frame=passes(max(min(kept // FRAMES_KEPT, record.rows // 50), 1))
+            and len(record.state) <= LARGEST_FRAME,
             keep_from=max(record.rows - kept + 1, 0) if passes(min(TRIM_EVERY, kept)) else 0,
             news=pack(self.served.dims, news[-self.settings.max_queued :]),
         )

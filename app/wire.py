@@ -111,8 +111,12 @@ class Ready(TypedDict):
     session: str
     model: str
     version: str
+    rows: int
     t: float | None
+    t0: float | None
+    lateness: float
     states: list[str]
+    counted: Annotated[list[str], Field(description="The channels that take whole numbers.")]
     columns: Annotated[
         list[str], Field(description="Channels, then inputs: a binary frame's order.")
     ]
@@ -249,6 +253,7 @@ class Status(TypedDict):
 
 class ServerInfo(TypedDict):
     version: str
+    ready: bool
     needs_key: bool
     flags: Annotated[dict[str, str], Field(description="Each flag's meaning and remedy.")]
     simulated: Annotated[list[str], Field(description="The demo's sessions, whose truth is known.")]

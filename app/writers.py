@@ -1,6 +1,7 @@
 """Who writes to which session. A session is in memory only while it has a writer."""
 
 import logging
+import secrets
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -12,7 +13,7 @@ from app.decode import Observation
 from app.evaluate import Step
 from app.locks import KeyedLocks
 from app.metrics import Metrics
-from app.session import Session, new_writer
+from app.session import Session
 from app.settings import Settings
 from app.stores.protocol import Record, Store
 from app.work import NotQuickError, Workers, quick_only
@@ -31,6 +32,8 @@ class Opening(NamedTuple):
     model: str | None
     t0: float | None
     lateness: float | None
+    writer: str = ""  # its own name for itself
+    resume: bool = False  # only if no writer of another name has come since
 
 
 def taken_over() -> ZakaiError:
@@ -72,6 +75,8 @@ class Writers:
         """The model, track and seq that a writer would find. Changes nothing."""
         if record := await self.record(opening.id):
             return await self.catalog.version(record.version), _checked(opening, record), record.seq
+        if opening.resume:
+            raise deleted()
         if opening.model is None:
             raise ZakaiError("model: missing; a new session needs ?model=NAME", "invalid_request")
         return (
@@ -82,15 +87,20 @@ class Writers:
 
     async def take(self, opening: Opening, served: Served, track: Track) -> Session:
         """Become the session's writer, with what `resolve` gave. Hold the session's lock."""
-        if old := self.live.get(opening.id):
+        old = self.live.get(opening.id)
+        heir_of = f"{opening.writer}/" if opening.resume else ""
+        if old and old.writer.startswith(heir_of):
             old.closing = True
             await self.committer.flush(old)
             old.end(taken_over())
-        model, writer = served.model, new_writer()
-        await self.store.keep_model(served.version, model.name, model.text)
+        model, writer = served.model, f"{opening.writer}/{secrets.token_hex(12)}"
+        if not track.state:
+            await self.store.keep_model(served.version, model.name, model.text)
         state = encode_track(Track(track.t0, track.lateness))
         fresh = Record(opening.id, model.name, served.version, 0, 0, time.time(), 0.0, b"", state)
-        record = await self.store.claim(fresh, writer, self.settings.max_sessions)
+        record = await self.store.claim(fresh, writer, self.settings.max_sessions, heir_of)
+        if record is None and opening.resume:
+            raise taken_over()
         if record is None:
             raise ZakaiError(
                 f"there are {self.settings.max_sessions:,} sessions; delete some, or raise --max-sessions",
@@ -99,6 +109,8 @@ class Writers:
         if record.version != served.version:  # another replica created it a moment ago
             raise taken_over()
         _checked(opening, record)
+        if old:
+            old.end(taken_over())
         session = self.live[opening.id] = Session(record, writer, served, self.settings)
         log.debug("writer joined", extra={"session": session.id, "seq": session.seq})
         return session

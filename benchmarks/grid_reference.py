@@ -28,6 +28,12 @@ class GridFilter:
         upwind = np.maximum(np.abs(drift) / (2 * cell) - np.minimum(spread, np.roll(spread, -1)), 0)
         self.up = spread + upwind + drift / (2 * cell)
         self.down = np.roll(spread, -1) + upwind - drift / (2 * cell)
+        self.spans = [c for c, channel in enumerate(model.channels) if channel.has_span]
+        self.roughness = np.zeros(cells)  # κ² over a unit span
+        for channel in (model.channels[c] for c in self.spans):
+            signal = channel.signal.evaluate(self.scope)
+            noise = channel.noise.value**2 if channel.kind == "increment" else signal + 1e-9
+            self.roughness += np.gradient(signal) ** 2 * 2 * spread / noise
         if not self.periodic:
             self.up[-1] = self.down[-1] = 0.0
 
@@ -80,7 +86,8 @@ class GridFilter:
         )
 
     def run(self, rows: Rows, t0: float) -> Floats:
-        """Mean, deviation and log-likelihood after each row."""
+        """Mean, deviation and log-likelihood after each row, for as long as the grid resolves the
+        density and the state moves little during an increment."""
         q, total, results = self.prior(), 0.0, []
         for duration, values in zip(np.diff(rows.times, prepend=t0), rows.values, strict=True):
             killing, logs = np.zeros(len(q)), np.zeros((2, len(q)))
@@ -90,14 +97,20 @@ class GridFilter:
                 if np.isfinite(value):
                     logs[int(not channel.has_span)] += self.log_density(channel, value, duration)
             for log in logs:
-                q = self.propagate(q, duration / 2, killing) if duration else q
+                mean_rate = q @ killing  # taken out, since the scheme is only good for small rates
+                q = self.propagate(q, duration / 2, killing - mean_rate) if duration else q
+                total -= mean_rate * duration / 2
                 with np.errstate(divide="ignore"):
                     weights = np.log(q) + log
                 q = np.exp(weights - weights.max())
                 total += weights.max() + np.log(q.sum())
                 q /= q.sum()
+            if np.abs(np.diff(q, 2)).max() > 0.5 * q.max() and len(results) > 2:
+                break
+            if q @ self.roughness * duration**2 > 0.4 and np.isfinite(values[self.spans]).any():
+                break
             results.append((*self.moments(q), total))
-        return np.array(results)
+        return np.array(results).reshape(-1, 3)
 
     def moments(self, q: Floats) -> tuple[float, float]:
         mean = float(q @ self.x)

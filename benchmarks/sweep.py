@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     silent: int  # wrong, with no flag
     false_alarms: int
     worst_unflagged: float
+    beyond_reference: int  # rows that the reference itself cannot be trusted on
 
 
 def random_model(random: np.random.Generator) -> tuple[Model, float]:
@@ -139,11 +140,13 @@ def compare(seed: int, verbose: bool = False) -> Outcome:
     )
     grid = GridFilter(model, *bounds, cells=6000)
     true_mean, true_sd, _ = grid.run(rows, 0.0).T
+    judged = len(true_sd)
+    mean, sd = mean[:judged], sd[:judged]
     error = np.fmax(np.abs(grid.miss(mean, true_mean)), np.abs(sd - true_sd)) / true_sd
-    flagged, wrong = estimates.table[:, -1] != 0, ~(error <= WRONG)
+    flagged, wrong = estimates.table[:judged, -1] != 0, ~(error <= WRONG)
     if verbose:
         print(model.text, fault, plan, sep="\n")
-        for row, flags in enumerate(estimates.flags):
+        for row, flags in enumerate(estimates.flags[:judged]):
             if flags or error[row] > WRONG / 3:
                 print(
                     row,
@@ -151,7 +154,14 @@ def compare(seed: int, verbose: bool = False) -> Outcome:
                     *flags,
                 )
     counts = (int(mask.sum()) for mask in (wrong, wrong & ~flagged, flagged & ~wrong))
-    return Outcome(seed, fault, len(error), *counts, float(error[~flagged].max(initial=0)))
+    return Outcome(
+        seed,
+        fault,
+        len(error),
+        *counts,
+        float(error[~flagged].max(initial=0)),
+        len(estimates) - judged,
+    )
 
 
 def main() -> int:
@@ -174,6 +184,7 @@ def main() -> int:
     print(
         f"{unflagged} of those had no flag; worst unflagged error {max(o[6] for o in outcomes):.3f} sd"
     )
+    print(f"{sum(o.beyond_reference for o in outcomes)} more rows were beyond the reference")
     print(f"{alarms} right estimates were flagged: {alarms / (rows - wrong):.2%}")
     return int(unflagged > 0 or alarms >= 0.01 * (rows - wrong))
 

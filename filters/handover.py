@@ -45,6 +45,11 @@ def _to_fixed(source: Solver, vector: Floats, target: FixedSolver) -> Floats | N
         for old, new in zip(source.layout.axes, axes, strict=True):
             pair = np.tensordot(pair, old.values(new.nodes).T * new.root_weights, axes=(1, 0))
         density, error = pair.reshape(2, -1)
+        if source.dims == 1:  # what lay beyond the old ends was no higher than the ends were
+            ends = np.abs(source.cloud(vector).masses[[0, -1]]) / source.grid.spacing
+            old, x = source.layout.axes[0], axes[0].nodes
+            height = np.where(x < old.lower, ends[0], 0) + np.where(x > old.upper, ends[1], 0)
+            error = error + 0.1 * height * target.grid.root_weights
     elif isinstance(source, AdaptiveSolver) and target.dims == 1:
         density = source.marginal(vector, (0,), [axes[0].nodes]) * target.grid.root_weights
         error = 1e-3 * source.top_size(vector) * target.grid.flat

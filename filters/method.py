@@ -121,7 +121,9 @@ class Method:
             return trial if status == DONE else None
         fallback = belief
         for layout in self._finer(belief.layout):
-            if status != TOO_SHARP or (self.windows and layout.size > SIZES[-2]):
+            # The given range is kept for as long as possible, since a window cuts the far tails.
+            is_window = self.windows and not _same_range(layout, self.plan.home)
+            if status != TOO_SHARP or (is_window and layout.size > SIZES[-2]):
                 break
             fallback = self._moved(belief, layout) or fallback
             trial, status = take(fallback, stops)
@@ -196,10 +198,15 @@ class Method:
             )
         ):
             return back
-        if self.windows and belief.layout.axes and belief.layout.size > SIZES[1]:
+        is_window = belief.layout.axes and not _same_range(belief.layout, self.plan.home)
+        if self.windows and is_window and belief.layout.size > SIZES[1]:
             for smaller in self.windows.fitted(belief, 2.0):
                 if smaller.layout.size >= belief.layout.size:
                     break
                 if self.solvers(smaller.layout).holds(smaller.vector):
                     return smaller
         return belief
+
+
+def _same_range(one: Layout, other: Layout) -> bool:
+    return [(a.lower, a.upper) for a in one.axes] == [(a.lower, a.upper) for a in other.axes]

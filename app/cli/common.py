@@ -56,12 +56,10 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def data_options(command: Command) -> Command:
-    """MODEL, DATA and all that says how to read and filter them."""
+    """MODEL, DATA and all that says how to read them."""
     decorators: list[Callable[[Command], Command]] = [
         click.argument("model_path", metavar="MODEL"),
         click.argument("data", required=False),
-        click.option("--method", help=METHOD_HELP),
-        click.option("--t0", metavar="T", help="When the prior holds. Default: by the first row."),
         click.option(
             "--events",
             multiple=True,
@@ -73,6 +71,12 @@ def data_options(command: Command) -> Command:
     for decorator in reversed(decorators):
         command = decorator(command)
     return command
+
+
+method_option = click.option("--method", help=METHOD_HELP)
+t0_option = click.option(
+    "--t0", metavar="T", help="When the prior holds. Default: by the first row."
+)
 
 
 def open_model(path: str, method: str | None) -> "Model":

@@ -9,11 +9,13 @@ from app.cli.common import (
     build_progress,
     data_options,
     given,
+    method_option,
     open_model,
     open_rows,
     output_file,
     say,
     start_time,
+    t0_option,
 )
 from app.files.options import FileError, ReadOptions
 
@@ -33,6 +35,8 @@ def check_memory(count: int) -> None:
 
 @click.command("filter")
 @data_options
+@method_option
+@t0_option
 @click.option("--smooth", is_flag=True, help="Estimate each row from all the data, later rows too.")
 @click.option("--ask", multiple=True, metavar="QUESTION", help="Add a column, such as 'P(x > 2)'.")
 @click.option("--plot", metavar="FILE.png", help="Draw the estimate, its band and the density.")

@@ -11,11 +11,13 @@ from app.cli.common import (
     build_progress,
     data_options,
     given,
+    method_option,
     open_model,
     open_rows,
     output_file,
     say,
     start_time,
+    t0_option,
 )
 from app.cli.filter import check_memory
 from app.files.options import ReadOptions
@@ -40,6 +42,8 @@ def _bounds(entries: tuple[str, ...]) -> dict[str, tuple[float, float]]:
 
 @click.command("fit")
 @data_options
+@method_option
+@t0_option
 @click.option("--free", required=True, metavar="A,B", help="The parameters to estimate.")
 @click.option("--bound", multiple=True, metavar="NAME=LOW:HIGH", help="Either end may be left out.")
 @click.option("--max-trials", type=click.IntRange(1), help="Default: 400 for each parameter.")

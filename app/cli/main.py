@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from app.cli.common import METHOD_HELP, build_progress, field_options, given, open_model, say
+from app.cli.common import build_progress, field_options, given, method_option, open_model, say
+from app.cli.convert import convert_command
 from app.cli.filter import filter_command
 from app.cli.fit import fit_command
 from app.cli.simulate import simulate_command
@@ -15,7 +16,7 @@ from app.settings import Settings
 from filters.errors import ZakaiError
 
 
-@click.group(commands=[filter_command, fit_command, simulate_command])
+@click.group(commands=[convert_command, filter_command, fit_command, simulate_command])
 @click.version_option(package_name="zakai")
 def zakai() -> None:
     """Real-time nonlinear filtering. MODEL is a model file, or the name of a bundled model."""
@@ -37,7 +38,7 @@ def init(path: Path) -> None:
 
 @zakai.command()
 @click.argument("paths", metavar="MODEL...", nargs=-1, required=True)
-@click.option("--method", help=METHOD_HELP)
+@method_option
 def precompute(paths: tuple[str, ...], method: str | None) -> None:
     """Build the matrices ahead of time, and report what was chosen."""
     from precompute.artifacts import artifact_path, load_tracker

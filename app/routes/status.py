@@ -26,11 +26,12 @@ async def healthz() -> Response:
 async def readyz(request: Request) -> Response:
     """The models are loaded, the kernels compiled, and the store answers."""
     service = service_of(request)
-    if service.is_ready:
+    loaded = service.is_ready and not request.app.state.warming_up
+    if loaded:
         with suppress(StoreError, TimeoutError):
             await asyncio.wait_for(service.store.ping(), 2)
             return reply({"status": "ready"})
-    cause = "the store does not answer" if service.is_ready else "the models are still loading"
+    cause = "the store does not answer" if loaded else "the models are still loading"
     raise ZakaiError(f"{cause}; ask again shortly", "not_ready")
 
 
@@ -50,6 +51,7 @@ async def info(request: Request) -> Response:
     state = request.app.state
     content: wire.ServerInfo = {
         "version": version("zakai"),
+        "ready": state.service.is_ready and not state.warming_up,
         "needs_key": bool(state.keys),
         "flags": ADVICE,
         "simulated": list(state.truths),

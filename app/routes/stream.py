@@ -40,6 +40,9 @@ class StreamOptions(BaseModel):
     lateness: Annotated[wire.Time, Field(ge=0)] | None = None
     density_every: Annotated[int, Field(ge=0, le=wire.LARGEST_SEQ)] = 0
     states: str | None = None
+    writer: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{0,64}$")] = ""
+    resume: bool = False
+    strict: bool = False
     ask: list[str]
 
 
@@ -48,7 +51,9 @@ async def stream(websocket: WebSocket, session_id: str) -> None:
     async with accepted(websocket) as socket:
         writers = permitted(websocket, "write", session_id).writers
         options = socket.options(StreamOptions)
-        opening = Opening(session_id, options.model, options.t0, options.lateness)
+        opening = Opening(
+            session_id, options.model, options.t0, options.lateness, options.writer, options.resume
+        )
         async with writers.lock(session_id):
             served, track, _ = await writers.resolve(opening)
             questions = parse_questions(served.model, options.ask)
@@ -87,6 +92,10 @@ class _Writer:
             "model": served.model.name,
             "version": served.version,
             "t": session.track.state.time if session.track.state else session.track.t0,
+            "rows": session.track.rows_seen,
+            "t0": session.track.t0,
+            "lateness": session.track.lateness,
+            "counted": [c.name for c in served.model.channels if c.is_point_process],
             "states": list(served.model.state_names),
             "columns": list(served.model.columns),
             "max_rows": settings.max_rows,
@@ -100,15 +109,15 @@ class _Writer:
                 try:
                     await self._handle(data)
                 except ZakaiError as error:
-                    if REFUSALS[error.code].close:
-                        await self._wait_for_end(error)
+                    if REFUSALS[error.code].close or self.options.strict:
+                        await self._end(error)
                     await self.socket.send_error(error, self.seq)
 
-    async def _wait_for_end(self, error: ZakaiError) -> None:
-        """If the session is ending, `_acknowledge` closes the socket after the last ack."""
-        if self.session.ended or self.session.closing:
-            await asyncio.Future()
-        raise error
+    async def _end(self, error: ZakaiError) -> None:
+        """Read no more. `_acknowledge` closes the socket after the last ack."""
+        await self.service.writers.committer.flush(self.session)
+        self.session.end(error)
+        await asyncio.Future()
 
     async def _acknowledge(self) -> None:
         session = self.session

@@ -70,10 +70,13 @@ class Store(Protocol):
 
     async def ping(self) -> None: ...
 
-    async def claim(self, fresh: Record, writer: str, max_sessions: int) -> Record | None:
+    async def claim(
+        self, fresh: Record, writer: str, max_sessions: int, heir_of: str = ""
+    ) -> Record | None:
         """Make `writer` the session's only writer, first creating it as `fresh` if need be.
 
-        Returns what is stored, or None if it would be one session too many.
+        With `heir_of`, the session must exist and its last writer's name begin with that. Returns
+        what is stored, or None if that is not so or it would be one session too many.
         """
 
     async def commit(self, commits: Sequence[Commit]) -> list[bool]:

@@ -35,10 +35,11 @@ _CHUNK = struct.Struct("<Q")
 _CLAIM = """
 if redis.call('EXISTS', KEYS[1]) == 0 then
   if ARGV[2] == '0' then return false end
-  redis.call('HSET', KEYS[1], unpack(ARGV, 3))
+  redis.call('HSET', KEYS[1], unpack(ARGV, 4))
 end
 local stored = redis.call('HMGET', KEYS[1], 'writer', 'model', 'version', 'seq', 'rows',
   'updated', 'rate', 'latest', 'state')
+if string.sub(stored[1] or '', 1, #ARGV[3]) ~= ARGV[3] then return false end
 redis.call('HSET', KEYS[1], 'writer', ARGV[1])
 return stored
 """
@@ -143,15 +144,19 @@ class RedisStore:
     async def ping(self) -> None:
         await self._call("GET", SCHEMA_KEY)
 
-    async def claim(self, fresh: Record, writer: str, max_sessions: int) -> Record | None:
+    async def claim(
+        self, fresh: Record, writer: str, max_sessions: int, heir_of: str = ""
+    ) -> Record | None:
         added = await self._call("ZADD", INDEX, 0, fresh.id)
-        may_create = not added or await self.count() <= max_sessions
+        may_create = not heir_of and (not added or await self.count() <= max_sessions)
         key = _keys(fresh.id)[0]
-        stored = await self._call("EVAL", _CLAIM, 1, key, writer, int(may_create), *_pairs(fresh))
+        stored = await self._call(
+            "EVAL", _CLAIM, 1, key, writer, int(may_create), heir_of, *_pairs(fresh)
+        )
         if stored is None:
             await self._unlist(fresh.id)
             return None
-        if stored[0]:
+        if stored[0] and stored[0].decode() != writer:
             await self._notify("claimed", fresh.id, stored[0].decode())
         else:
             await self._call("ZADD", INDEX, 0, fresh.id)  # a delete may have come in between

@@ -73,13 +73,17 @@ class SqliteStore:
     async def ping(self) -> None:
         await self._select("SELECT 1")
 
-    async def claim(self, fresh: Record, writer: str, max_sessions: int) -> Record | None:
+    async def claim(
+        self, fresh: Record, writer: str, max_sessions: int, heir_of: str = ""
+    ) -> Record | None:
         def work(db: sqlite3.Connection) -> Record | None:
-            query = f"SELECT {_SUMMARY}, state FROM sessions WHERE id = ?"
+            query = f"SELECT writer, {_SUMMARY}, state FROM sessions WHERE id = ?"
             if stored := db.execute(query, (fresh.id,)).fetchone():
+                if not stored[0].startswith(heir_of):
+                    return None
                 db.execute("UPDATE sessions SET writer = ? WHERE id = ?", (writer, fresh.id))
-                return Record(*stored)
-            if self._count >= max_sessions:
+                return Record(*stored[1:])
+            if heir_of or self._count >= max_sessions:
                 return None
             columns = f"{_SUMMARY}, state, writer"
             db.execute(

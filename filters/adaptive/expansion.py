@@ -218,6 +218,13 @@ def column(square: Floats) -> Floats:
 
 
 @routine
+def top_size(series: Series, density: Density) -> float:
+    """The norm of the two highest degrees' coefficients."""
+    highest = density.coefficients[series.first_top :]
+    return math.sqrt(dot(highest, highest))
+
+
+@routine
 def doubt_size(density: Density) -> float:
     trace = 0.0
     for i in range(len(density.mean)):

@@ -2,7 +2,7 @@
 
 import math
 
-from filters.adaptive.expansion import Density, Series, add_doubt, doubt_size, view
+from filters.adaptive.expansion import Density, Series, add_doubt, doubt_size, top_size, view
 from filters.adaptive.motion import advance
 from filters.adaptive.update import (
     EVIDENCE,
@@ -12,6 +12,7 @@ from filters.adaptive.update import (
     SKIPPED,
     SPAN_ERROR,
     SURPRISE,
+    TOP,
     UNDEFINED_MASS,
     weigh,
 )
@@ -44,7 +45,7 @@ from filters.legs import (
     write_estimate,
 )
 from filters.linear import times, transposed
-from filters.vectors import assign, dot, scale, total, vector
+from filters.vectors import assign, scale, total, vector
 
 WILDEST_TOP = 1.0  # beyond this the series diverges, and its top terms are damped
 
@@ -74,13 +75,14 @@ def run_legs(
         for half in range(0 if spans else 1, 2):
             start, duration = stretch_of(leg, spans, half)
             if duration > 0:
-                silence, skipped, undefined = advance(
+                silence, skipped, undefined, top = advance(
                     eq, series, substeps, leg, start, duration, density
                 )
                 found[EVIDENCE] += silence
                 found[SURPRISE] -= silence
                 leg[EXPOSURE] -= silence
                 found[SKIPPED] += skipped
+                found[TOP] = max(found[TOP], top)
                 found[UNDEFINED_MASS] = max(found[UNDEFINED_MASS], undefined)
             if has_readings(eq, leg, half == 0):
                 weigh(eq, series, leg, half == 0, density, found)
@@ -106,11 +108,11 @@ def _judge(
     out: Floats,
 ) -> int:
     covariance = times(density.root, transposed(density.root))
-    highest = density.coefficients[series.first_top :]
-    top = math.sqrt(dot(highest, highest))
+    top = top_size(series, density)
     walls = _fit_boundaries(eq, density.mean, covariance)
     shape = found[SHAPE_ERROR] / 2 + found[SECOND_PEAK]
-    shape += top / 2 if series.damping else top * top / 4
+    worst = max(top, found[TOP])
+    shape += worst / 2 if series.damping else worst * worst / 4
     size = total(covariance.ravel()) + total(density.mean) + top + found[EVIDENCE]
     broken = not abs(size) < 1e250
     impossible = found[SURPRISE] > IMPOSSIBLE

@@ -8,7 +8,15 @@ until their estimated error is small. A linear model takes any gap in one step.
 
 import math
 
-from filters.adaptive.expansion import Density, Series, add_doubt, column, node_masses, project
+from filters.adaptive.expansion import (
+    Density,
+    Series,
+    add_doubt,
+    column,
+    node_masses,
+    project,
+    top_size,
+)
 from filters.arrays import Floats
 from filters.equations import Equations, covariance_at, drift_at
 from filters.evidence import event_rate, is_listening
@@ -43,21 +51,21 @@ def advance(
     start: float,
     duration: float,
     density: Density,
-) -> tuple[float, bool, float]:
-    """Return the log probability of silence, whether part of a long gap was skipped, and the
-    largest mass at which a formula failed."""
+) -> tuple[float, bool, float, float]:
+    """Return the log probability of silence, whether part of a long gap was skipped, the
+    largest mass at which a formula failed, and the largest `top_size` on the way."""
     count = len(series.weights)
     inputs, listening = inputs_of(leg, len(eq.channels), False), is_listening(eq, leg)
     exact = eq.linear and not listening
     longest = eq.step / (2 * substeps) if eq.timed else duration
     budget = 100 + 2 * substeps + GAP_BUDGET / (series.table.size + 2e4)
     left, step, attempts = duration, longest, 0
-    evidence = undefined_mass = rate_now = 0.0
+    evidence = undefined_mass = rate_now = top = 0.0
     skipped = False
     while left > 1e-12 * duration:
         attempts += 1
         if attempts > 2 * budget or not density.root[0, 0] > 0:
-            return math.nan, True, 0.0
+            return math.nan, True, 0.0, 0.0
         if attempts > budget / 2 and left > step * budget / 2 and not skipped:
             evidence -= rate_now * (left - step * budget / 2)
             left, skipped = step * budget / 2, True
@@ -118,8 +126,9 @@ def advance(
         _diffuse(series, flow, shift, spread, later_excess, part, offsets, masses, density)
         left -= step
         undefined_mass = max(undefined_mass, dot(series.weights, undefined))
+        top = max(top, top_size(series, density))
         step = min(longest, step * min(3.0, 0.8 * (tolerance / (error + 1e-300)) ** (1 / 3)))
-    return evidence, skipped, undefined_mass
+    return evidence, skipped, undefined_mass, max(top, top_size(series, density))
 
 
 @routine

@@ -33,9 +33,8 @@ from filters.vectors import (
 )
 
 # What a leg finds out, as entries of a vector.
-EVIDENCE, SURPRISE, SHAPE_ERROR, SECOND_PEAK, SPAN_ERROR, UNDEFINED_MASS, SKIPPED, FINDINGS = range(
-    8
-)
+EVIDENCE, SURPRISE, SHAPE_ERROR, SECOND_PEAK, SPAN_ERROR, UNDEFINED_MASS, SKIPPED, TOP = range(8)
+FINDINGS = 8
 
 NEARLY_QUADRATIC = 0.25  # nats, root mean square
 

@@ -1,0 +1,31 @@
+"""zakai convert"""
+
+from typing import Any
+
+import click
+
+from app.cli.common import data_options, given, open_model, open_rows, output_file
+from app.files.options import ReadOptions
+
+
+@click.command("convert")
+@data_options
+@click.option("-o", "--output", default="-", metavar="FILE", help="Default: standard output.")
+def convert_command(
+    model_path: str, data: str | None, events: tuple[str, ...], output: str, **reading: Any
+) -> None:
+    """Write DATA's rows as JSON Lines, exactly as `filter` would read them."""
+    import orjson
+
+    from app.encode import values_of
+
+    model = open_model(model_path, None)
+    with (
+        open_rows(model, data, events, ReadOptions(**given(reading))) as (file, _),
+        output_file(output) as out,
+    ):
+        for block in file:
+            for t, cells in zip(block.rows.times.tolist(), block.rows.values.tolist(), strict=True):
+                row = {"t": t, "values": values_of(model.columns, cells)}
+                out.write(orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE))
+            out.flush()

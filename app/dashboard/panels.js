@@ -1,0 +1,30 @@
+// A titled chart, and the loop that redraws charts when their feed has changed.
+
+import { element } from "./dom.js";
+
+const LEGENDS = {
+  estimate: "mean", band: "95% interval", forecast: "forecast, 50% and 95%", truth: "true path",
+  alarm: "flagged", text: "track of the mean",
+};
+const FRAME_MILLISECONDS = 66;
+
+export function panel(title, draw, legend, { tall = false, note = "" } = {}) {
+  const canvas = element("canvas", { className: tall ? "tall" : "", role: "img", ariaLabel: title.textContent ?? title });
+  const keys = legend.map((name) => element("span", { className: name }, LEGENDS[name]));
+  const node = element("section", {}, element("h2", {}, title), element("p", { className: "legend quiet" }, ...keys), canvas);
+  if (note) node.append(element("p", { className: "quiet" }, note));
+  return { node, draw: (feed) => draw(canvas, feed) };
+}
+
+export function keepDrawn(signal, feed, panels, { onChange = () => {}, isPaused = () => false } = {}) {
+  addEventListener("resize", () => feed.set({}), { signal });
+  let last = 0;
+  requestAnimationFrame(function frame(now) {
+    if (signal.aborted) return;
+    requestAnimationFrame(frame);
+    if (!feed.changed || now - last < FRAME_MILLISECONDS || isPaused()) return;
+    [last, feed.changed] = [now, false];
+    onChange();
+    if (feed.rows.length) panels.forEach(({ draw }) => draw(feed));
+  });
+}

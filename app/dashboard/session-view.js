@@ -1,0 +1,118 @@
+// The page of one session.
+
+import { get, sleep } from "./api.js";
+import { drawDensity, drawEstimate, drawHeatMap, drawJoint, drawReadings } from "./charts.js";
+import { element, flagTitle, rounded, setText, table } from "./dom.js";
+import { Feed } from "./feed.js";
+import { keepDrawn, panel } from "./panels.js";
+
+const STATISTICS = {
+  innovation: ["innovations", "0, 1"], count_ratio: ["seen / expected", "1"], rescaled_time: ["rescaled times", "1, 1"],
+};
+
+async function load(signal, id, view) {
+  while (!signal.aborted) {
+    try {
+      return await get(`v1/sessions/${encodeURIComponent(id)}`);
+    } catch (error) {
+      const problem = error.code ? error.message : "The server does not answer.";
+      if (!signal.aborted) view.replaceChildren(element("h1", {}, id), element("p", { role: "alert" }, problem));
+      await sleep(1500);
+    }
+  }
+}
+
+export async function showSession(signal, view, id, server) {
+  const info = await load(signal, id, view);
+  if (signal.aborted) return;
+  const { states, description } = info.definition;
+  const chooser = (label, chosen) => {
+    const select = element("select", { onchange: () => start() }, ...states.map((name) => element("option", {}, name)));
+    select.selectedIndex = chosen;
+    return { select, node: element("label", { hidden: states.length < 2 }, `${label} `, select) };
+  };
+  const [first, second] = [chooser("State", 0), chooser("Against", states.length > 1 ? 1 : 0)];
+  const pause = element("button", { ariaPressed: "false" }, "Pause");
+  pause.onclick = () => {
+    pause.ariaPressed = String(pause.ariaPressed !== "true");
+    pause.textContent = pause.ariaPressed === "true" ? "Resume" : "Pause";
+  };
+  const [summary, body] = [element("span", { className: "quiet", id: "summary" }), element("div", { className: "stack" })];
+  view.replaceChildren(
+    element("div", {}, element("h1", {}, id), element("p", { className: "quiet", id: "description" }, `${info.model}: ${description}`)),
+    element("div", { className: "controls" }, first.node, second.node, pause, summary),
+    body,
+  );
+
+  let current = null;
+  function start() {
+    current?.abort();
+    current = new AbortController();
+    if (states.length > 1 && first.select.value === second.select.value) {
+      second.select.selectedIndex = (first.select.selectedIndex + 1) % states.length;
+    }
+    if (pause.ariaPressed === "true") pause.click();
+    const [state, own] = [first.select.value, AbortSignal.any([signal, current.signal])];
+    const pair = states.length > 1 ? [state, second.select.value] : null;
+    const feed = new Feed(own, info, { state, pair, simulated: server.simulated.includes(id), forecast: true });
+    const { panels, update } = layOut(body, feed, server);
+    keepDrawn(own, feed, panels, {
+      isPaused: () => pause.ariaPressed === "true",
+      onChange() {
+        if (feed.replaced) {
+          current.abort();
+          showSession(signal, view, id, server);
+        }
+        const { latest } = feed;
+        const now = latest && `row ${latest.row}, t = ${rounded(latest.t, 10 * info.definition.step)}, log-likelihood ${latest.log_likelihood.toFixed(1)}`;
+        setText(summary, `${now ?? "No rows yet"} · method: ${feed.info.method}`);
+        update();
+      },
+    });
+  }
+  start();
+}
+
+function layOut(body, feed, server) {
+  const { state, pair } = feed;
+  const truth = feed.simulated ? ["truth"] : [];
+  const overTime = [
+    panel(`${state} over time`, drawEstimate, ["estimate", "band", "forecast", ...truth, "alarm"], { tall: true }),
+    panel(`Density of ${state} over time`, drawHeatMap, truth, {
+      note: "Each column is scaled to its peak. Where no density was kept this is blank, and the band above is the normal one.",
+    }),
+    panel("Readings and events", drawReadings, []),
+  ];
+  const now = [panel(`Density of ${state} now`, drawDensity, ["band", ...truth])];
+  if (pair) now.unshift(panel(`${pair[1]} against ${pair[0]}`, drawJoint, ["text", ...truth], { tall: true }));
+  const [numbers, fit] = [table(["State", "Mean", "Deviation"]), table(["Channel", "Mean, variance", "Ideal"])];
+  const problem = element("section", { className: "flags", role: "alert", hidden: true });
+  const flags = element("section", { className: "flags", id: "flags", role: "status", hidden: true });
+  const column = (...nodes) => element("div", { className: "stack" }, ...nodes);
+  const titled = (title, node) => element("section", {}, element("h2", {}, title), node);
+  body.replaceChildren(problem, flags, element("div", { className: "panels" },
+    column(...overTime.map(({ node }) => node)),
+    column(...now.map(({ node }) => node), titled("Estimate", numbers.node), titled("Does the model fit?", fit.node))));
+
+  let shownFlags = "";
+  function update() {
+    const { latest, info } = feed;
+    problem.hidden = !feed.problem;
+    setText(problem, feed.problem);
+    const raised = latest?.flags ?? [];
+    flags.hidden = !raised.length;
+    if (shownFlags !== (shownFlags = raised.join())) {
+      flags.replaceChildren(...raised.map((flag) => element("p", {}, element("strong", {}, `${flagTitle(flag)}. `), server.flags[flag] ?? "")));
+    }
+    numbers.show(latest ? info.definition.states.map((name, i) => {
+      const sd = Math.sqrt(latest.variance[i]);
+      return [name, rounded(latest.mean[i], sd), rounded(sd, sd)];
+    }) : []);
+    fit.show(info.fit.map(({ channel, statistic, mean, variance, misfit }) => {
+      const [name, ideal] = STATISTICS[statistic];
+      const figures = [mean, variance].filter((value) => value !== null).map((value) => rounded(value, 0.1));
+      return [`${channel.length > 24 ? "all events" : channel} (${name})`, figures.join(", ") + (misfit ? " misfit" : ""), ideal];
+    }));
+  }
+  return { panels: [...overTime, ...now], update };
+}

@@ -1,0 +1,35 @@
+"""A client for the zakai filtering service. These names are its public surface."""
+
+from zakai_client.asynchronous import AsyncClient
+from zakai_client.blocking import Client, Stream
+from zakai_client.errors import (
+    AccessDenied,
+    DataLost,
+    InvalidInput,
+    LimitReached,
+    NotFound,
+    TakenOver,
+    Unavailable,
+    ZakaiError,
+)
+from zakai_client.messages import Density, Estimate, OneShot, Row
+from zakai_client.stream import AsyncStream
+
+__all__ = [
+    "AccessDenied",
+    "AsyncClient",
+    "AsyncStream",
+    "Client",
+    "DataLost",
+    "Density",
+    "Estimate",
+    "InvalidInput",
+    "LimitReached",
+    "NotFound",
+    "OneShot",
+    "Row",
+    "Stream",
+    "TakenOver",
+    "Unavailable",
+    "ZakaiError",
+]

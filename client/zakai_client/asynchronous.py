@@ -1,0 +1,178 @@
+"""The async client."""
+
+import os
+from collections.abc import AsyncGenerator, Iterable, Mapping, Sequence
+from typing import Any, Self
+from urllib.parse import quote
+
+from zakai_client.connection import CONNECTION_FAULTS, Backoff, Endpoint, parsed, session_path
+from zakai_client.messages import Answer, Density, Estimate, OneShot, Row, plain_rows
+from zakai_client.stream import AsyncStream
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+class AsyncClient:
+    """`key` defaults to the variable ZAKAI_KEY. Sockets try again for `retry_for` seconds."""
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        key: str | None = None,
+        timeout: float = 300.0,
+        retry_for: float = 120.0,
+    ) -> None:
+        self._endpoint = Endpoint(url, key or os.environ.get("ZAKAI_KEY"), timeout)
+        self._request = self._endpoint.request
+        self._retry_for = retry_for
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *details: object) -> None:
+        await self.close()
+
+    async def close(self) -> None:
+        await self._endpoint.close()
+
+    def stream(
+        self,
+        session: str,
+        model: str | None = None,
+        *,
+        t0: float | None = None,
+        lateness: float | None = None,
+        ask: Sequence[str] = (),
+        each: bool = True,
+        max_held: int = 100_000,
+    ) -> AsyncStream:
+        """Open or resume a session. Without `each` there is one estimate for each batch."""
+        options = {"model": model, "t0": t0, "lateness": lateness, "ask": list(ask)}
+        return AsyncStream(self._endpoint, session, options, each, max_held, self._retry_for)
+
+    async def watch(
+        self,
+        session: str,
+        *,
+        max_rate: float | None = None,
+        density_interval: float = 0.0,
+        states: Sequence[str] = (),
+        ask: Sequence[str] = (),
+    ) -> AsyncGenerator[Estimate | Density, None]:
+        """The latest estimate, then each new one; densities too if given an interval in seconds."""
+        options = {
+            "max_rate": max_rate,
+            "density_interval": density_interval,
+            "states": ",".join(states),
+            "ask": list(ask),
+        }
+        backoff, last_row = Backoff(self._retry_for), 0
+        while True:
+            try:
+                async with await self._endpoint.connect(
+                    f"{session_path(session)}/watch", options
+                ) as socket:
+                    while True:
+                        message = parsed(await socket.recv())
+                        backoff.reset()
+                        if message["type"] == "density":
+                            yield Density.from_json(message)
+                        elif message["type"] == "estimate" and message["row"] != last_row:
+                            last_row = message["row"]
+                            yield Estimate.from_json(message)
+            except CONNECTION_FAULTS as fault:
+                await backoff.wait(fault)
+
+    async def estimate(
+        self,
+        model: str,
+        rows: Iterable[Row],
+        *,
+        t0: float | None = None,
+        smooth: bool = False,
+        states: Sequence[str] = (),
+        ask: Sequence[str] = (),
+    ) -> OneShot:
+        """Filter or smooth rows in one shot, with no session."""
+        body = {
+            "model": model,
+            "rows": plain_rows(rows),
+            "t0": t0,
+            "smooth": smooth,
+            "states": list(states),
+            "ask": list(ask),
+        }
+        return OneShot.from_json(await self._request("POST", "/v1/estimate", json=body))
+
+    async def fit(
+        self,
+        model: str,
+        rows: Iterable[Row],
+        free: Sequence[str],
+        *,
+        bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+        t0: float | None = None,
+    ) -> dict[str, Any]:
+        body = {
+            "model": model,
+            "rows": plain_rows(rows),
+            "free": list(free),
+            "bounds": dict(bounds or {}),
+            "t0": t0,
+        }
+        return dict(await self._request("POST", "/v1/fit", json=body))
+
+    async def models(self) -> list[dict[str, Any]]:
+        return list((await self._request("GET", "/v1/models"))["models"])
+
+    async def put_model(self, name: str, text: str) -> dict[str, Any]:
+        return dict(
+            await self._request("PUT", f"/v1/models/{quote(name, safe='')}", content=text.encode())
+        )
+
+    async def sessions(self, prefix: str = "") -> list[dict[str, Any]]:
+        found, after = [], ""
+        while after is not None:
+            page = await self._request("GET", "/v1/sessions", {"prefix": prefix, "after": after})
+            found += page["sessions"]
+            after = page["next"]
+        return found
+
+    async def session(self, session: str) -> dict[str, Any]:
+        """Its model, seq, latest estimate and, under "fit", how well the model fits."""
+        return dict(await self._request("GET", session_path(session)))
+
+    async def delete(self, session: str) -> None:
+        await self._request("DELETE", session_path(session))
+
+    async def history(self, session: str, after: int = 0) -> list[Estimate]:
+        """The stored estimates after this row number."""
+        last = (await self.session(session))["rows"]
+        return list(
+            map(
+                Estimate.from_json,
+                await self._endpoint.history(session_path(session), after, last, True),
+            )
+        )
+
+    async def density(self, session: str, states: Sequence[str] = ()) -> Density:
+        options = {"states": ",".join(states)}
+        return Density.from_json(
+            await self._request("GET", f"{session_path(session)}/density", options)
+        )
+
+    async def ask(self, session: str, *questions: str) -> dict[str, Answer]:
+        """Such as "P(x > 2)" or "interval(x, 0.9)"; each answer is under its question."""
+        reply = await self._request(
+            "GET", f"{session_path(session)}/answers", {"ask": list(questions)}
+        )
+        return dict(reply["answers"])
+
+    async def forecast(
+        self, session: str, *horizons: float, density: bool = False, ask: Sequence[str] = ()
+    ) -> list[dict[str, Any]]:
+        options = {"horizon": list(map(float, horizons)), "density": density, "ask": list(ask)}
+        return list(
+            (await self._request("GET", f"{session_path(session)}/forecast", options))["forecasts"]
+        )

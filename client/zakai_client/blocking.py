@@ -1,0 +1,157 @@
+"""The sync client: the async one, run on a thread of its own."""
+
+import asyncio
+import sys
+import threading
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Sequence
+from functools import wraps
+from itertools import islice
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from zakai_client.asynchronous import DEFAULT_URL, AsyncClient
+from zakai_client.messages import Density, Estimate, Row, Values
+from zakai_client.stream import AsyncStream
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_loop: asyncio.AbstractEventLoop | None = None
+_starting = threading.Lock()
+
+
+def _wait(work: Awaitable[Result]) -> Result:
+    """All clients share one loop, which keeps streams alive while the caller does other things."""
+    global _loop  # noqa: PLW0603
+    with _starting:
+        if _loop is None:
+            _loop = asyncio.new_event_loop()
+            threading.Thread(target=_loop.run_forever, name="zakai-client", daemon=True).start()
+
+    async def run() -> Result:
+        return await work
+
+    future = asyncio.run_coroutine_threadsafe(run(), _loop)
+    try:
+        return future.result()
+    finally:
+        future.cancel()  # after Ctrl+C
+
+
+def _blocking(
+    method: Callable[Concatenate[AsyncClient, Arguments], Coroutine[Any, Any, Result]],
+) -> Callable[Concatenate["Client", Arguments], Result]:
+    @wraps(method)
+    def call(self: "Client", /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
+        return _wait(method(self._client, *args, **named))
+
+    return call
+
+
+class Stream:
+    """Get one from `Client.stream`, and use it with `with`. See AsyncStream for each method."""
+
+    def __init__(self, stream: AsyncStream) -> None:
+        self._stream = stream
+
+    def __enter__(self) -> Self:
+        _wait(self._stream.__aenter__())
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        _wait(self._stream.__aexit__(kind))
+
+    @property
+    def latest(self) -> Estimate | None:
+        return self._stream.latest
+
+    @property
+    def acknowledged(self) -> int:
+        return self._stream.acknowledged
+
+    def send(self, t: float, values: Values | None = None, /, **named: float | None) -> None:
+        _wait(self._stream.send(t, values, **named))
+
+    def send_rows(self, rows: Iterable[Row]) -> None:
+        """Rows are drawn here, a thousand at a time; use `send` for a source that is slow."""
+        source = iter(rows)
+        while batch := list(islice(source, 1000)):
+            _wait(self._stream.send_rows(batch))
+
+    def flush(self) -> Estimate | None:
+        return _wait(self._stream.flush())
+
+    def estimates(self) -> Iterator[Estimate]:
+        while estimate := self._stream._unread_one() or _wait(self._stream._next_estimate()):
+            yield estimate
+
+    def close(self) -> None:
+        _wait(self._stream.close())
+
+
+class Client:
+    """See AsyncClient for each method."""
+
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        key: str | None = None,
+        timeout: float = 300.0,
+        retry_for: float = 120.0,
+    ) -> None:
+        self._client = AsyncClient(url, key=key, timeout=timeout, retry_for=retry_for)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.close()
+
+    def stream(
+        self,
+        session: str,
+        model: str | None = None,
+        *,
+        t0: float | None = None,
+        lateness: float | None = None,
+        ask: Sequence[str] = (),
+        each: bool = True,
+        max_held: int = 100_000,
+    ) -> Stream:
+        return Stream(
+            self._client.stream(
+                session, model, t0=t0, lateness=lateness, ask=ask, each=each, max_held=max_held
+            )
+        )
+
+    def watch(
+        self,
+        session: str,
+        *,
+        max_rate: float | None = None,
+        density_interval: float = 0.0,
+        states: Sequence[str] = (),
+        ask: Sequence[str] = (),
+    ) -> Iterator[Estimate | Density]:
+        messages = self._client.watch(
+            session, max_rate=max_rate, density_interval=density_interval, states=states, ask=ask
+        )
+        try:
+            while True:
+                yield _wait(anext(messages))
+        except GeneratorExit:
+            if not sys.is_finalizing():  # the loop's thread has stopped by then
+                _wait(messages.aclose())
+
+    close = _blocking(AsyncClient.close)
+    estimate = _blocking(AsyncClient.estimate)
+    fit = _blocking(AsyncClient.fit)
+    models = _blocking(AsyncClient.models)
+    put_model = _blocking(AsyncClient.put_model)
+    sessions = _blocking(AsyncClient.sessions)
+    session = _blocking(AsyncClient.session)
+    delete = _blocking(AsyncClient.delete)
+    history = _blocking(AsyncClient.history)
+    density = _blocking(AsyncClient.density)
+    ask = _blocking(AsyncClient.ask)
+    forecast = _blocking(AsyncClient.forecast)

@@ -1,0 +1,84 @@
+"""What the server sends, as typed values, and rows as the server takes them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NotRequired, Self, TypedDict
+
+from zakai_client.errors import InvalidInput
+
+Values = Mapping[str, float | None]
+Answer = float | list[float] | None
+
+
+class Row(TypedDict):
+    t: float
+    values: NotRequired[Values]
+
+
+@dataclass(frozen=True)
+class _Message:
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        """Fields that a later server adds are ignored."""
+        return cls(**{f.name: content[f.name] for f in fields(cls) if f.name in content})
+
+
+@dataclass(frozen=True)
+class Estimate(_Message):
+    seq: int
+    row: int
+    t: float
+    mean: list[float]
+    variance: list[float]
+    covariance: list[list[float]]
+    log_likelihood: float
+    flags: list[str]
+    answers: dict[str, Answer] = field(default_factory=dict)
+    values: dict[str, float | None] = field(default_factory=dict)  # in history only
+
+
+@dataclass(frozen=True)
+class Density(_Message):
+    seq: int
+    t: float
+    states: list[str]
+    axes: list[list[float]]
+    values: list[float]  # row-major
+
+
+@dataclass(frozen=True)
+class OneShot:
+    estimates: list[Estimate]
+    density: Density
+    fit: list[dict[str, Any]]
+    notices: list[str]
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> Self:
+        estimates = [Estimate.from_json(each) for each in content["estimates"]]
+        return cls(
+            estimates, Density.from_json(content["density"]), content["fit"], content["notices"]
+        )
+
+
+def number(name: str, value: Any) -> float:
+    """Any real number, numpy's too, as a plain float."""
+    try:
+        if not isinstance(value, str | bytes) and abs(result := float(value)) <= 1e100:
+            return result
+    except (TypeError, ValueError, OverflowError):
+        pass
+    problem = f"{name}: {value!r:.60} is not a finite number; give one, or None for a lost reading"
+    raise InvalidInput(problem, "invalid_value")
+
+
+def plain_row(t: float, values: Values) -> Row:
+    """As in a table, NaN is a lost reading."""
+    return {
+        "t": number("t", t),
+        "values": {k: None if v is None or v != v else number(k, v) for k, v in values.items()},
+    }
+
+
+def plain_rows(rows: Iterable[Row]) -> list[Row]:
+    return [plain_row(row["t"], row.get("values", {})) for row in rows]

@@ -1,0 +1,195 @@
+"""A writer that outlives its connections."""
+
+import asyncio
+import secrets
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterable
+from contextlib import suppress
+from typing import Any, Self
+
+from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import ConnectionClosed
+
+from zakai_client.connection import CONNECTION_FAULTS, Backoff, Endpoint, parsed, session_path
+from zakai_client.errors import InvalidInput, ZakaiError
+from zakai_client.messages import Estimate, Row, Values
+from zakai_client.outbox import Outbox
+
+MOST_UNREAD = 100_000  # estimates; older ones are dropped
+
+
+class AsyncStream:
+    """Get one from `AsyncClient.stream`, and use it with `async with`."""
+
+    def __init__(
+        self,
+        endpoint: Endpoint,
+        session: str,
+        options: dict[str, Any],
+        each: bool,
+        max_held: int,
+        retry_for: float,
+    ) -> None:
+        self.latest: Estimate | None = None
+        self._endpoint = endpoint
+        self._path = session_path(session)
+        # With its own name for itself, a reconnection can be told from another writer's arrival.
+        self._options = {**options, "writer": secrets.token_hex(12), "strict": "true"}
+        self._each = each
+        self._max_held = max_held
+        self._backoff = Backoff(retry_for)
+        self._outbox: Outbox | None = None
+        self._unread: deque[Estimate] = deque(maxlen=MOST_UNREAD)
+        self._last_row = 0
+        self._failure: BaseException | None = None
+        self._changed = asyncio.Event()
+        self._to_send = asyncio.Event()
+        self._task: asyncio.Task[None] | None = None
+        self._is_recovering = False
+
+    async def __aenter__(self) -> Self:
+        self._task = asyncio.create_task(self._run())
+        try:
+            await self._until(lambda: self._outbox is not None)
+        except BaseException:
+            await self._stop()
+            raise
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind is None:
+            await self.close()
+            return
+        with suppress(ZakaiError):  # rows that were accepted before the exception still count
+            await (self.close() if issubclass(kind, Exception) else self._stop())
+
+    @property
+    def acknowledged(self) -> int:
+        """The seq up to which all is stored. Rows are numbered on from the session's own seq."""
+        return self._box.stored
+
+    async def send(self, t: float, values: Values | None = None, /, **named: float | None) -> None:
+        """Queue a row; wait only if too many are not yet acknowledged."""
+        await self.send_rows([{"t": t, "values": {**(values or {}), **named}}])
+
+    async def send_rows(self, rows: Iterable[Row]) -> None:
+        """Queue rows in turn. At a bad one this raises, and those before it stay queued."""
+        box = self._box
+        for row in rows:
+            if self._failure or box.held >= self._max_held:
+                await self._until(lambda: not self._failure and box.held < self._max_held)
+            box.add(row["t"], row.get("values", {}))
+            self._to_send.set()
+            if len(box.waiting) % box.frame_rows == 0:
+                await asyncio.sleep(0)
+
+    async def flush(self) -> Estimate | None:
+        """Wait until every row is stored, and return the latest estimate."""
+        await self._until(self._is_settled)
+        return self.latest
+
+    async def estimates(self) -> AsyncIterator[Estimate]:
+        """Those not yet read, in order, ending once every row sent so far has been answered."""
+        while estimate := await self._next_estimate():
+            yield estimate
+
+    async def close(self) -> None:
+        """Wait for the last ack, then disconnect."""
+        try:
+            await self.flush()
+        finally:
+            await self._stop()
+
+    @property
+    def _box(self) -> Outbox:
+        if self._outbox is None:
+            raise InvalidInput("the stream is not open; use it in a `with` block")
+        return self._outbox
+
+    def _unread_one(self) -> Estimate | None:
+        return self._unread.popleft() if self._unread else None
+
+    async def _next_estimate(self) -> Estimate | None:
+        await self._until(lambda: bool(self._unread) or self._is_settled())
+        return self._unread_one()
+
+    def _is_settled(self) -> bool:
+        return not self._box.held and not self._is_recovering
+
+    async def _stop(self) -> None:
+        self._failure = self._failure or InvalidInput("the stream is closed; open another")
+        self._changed.set()
+        if self._task:
+            self._task.cancel()
+            await asyncio.gather(self._task, return_exceptions=True)
+
+    async def _until(self, is_done: Callable[[], bool]) -> None:
+        while not is_done():
+            if self._failure:
+                raise self._failure
+            self._changed.clear()
+            await self._changed.wait()
+
+    async def _run(self) -> None:
+        try:
+            while True:
+                try:
+                    async with await self._endpoint.connect(
+                        f"{self._path}/stream", self._options
+                    ) as socket:
+                        await self._converse(socket)
+                except CONNECTION_FAULTS as fault:
+                    await self._backoff.wait(fault)
+        except Exception as error:
+            self._failure = error
+            self._changed.set()
+
+    async def _converse(self, socket: ClientConnection) -> None:
+        ready = parsed(await socket.recv())
+        again = []
+        if self._outbox is None:
+            self._outbox = Outbox(ready, self._each)
+            self._options["resume"] = "true"
+            self._last_row = ready["rows"]
+        else:
+            self._is_recovering = self._is_recovering or ready["rows"] > self._last_row
+            again = self._outbox.resume(ready)
+            await self._recover_estimates(ready["rows"])
+        if not again:
+            self._backoff.reset()
+        self._changed.set()
+        sending = asyncio.create_task(self._send_frames(socket, again))
+        try:
+            while True:
+                self._receive(parsed(await socket.recv()))
+        finally:
+            sending.cancel()
+
+    async def _recover_estimates(self, stored_rows: int) -> None:
+        """Rows that were stored while their estimates were lost on the way are not sent again."""
+        if self._is_recovering:
+            missed = await self._endpoint.history(
+                self._path, self._last_row, stored_rows, self._each
+            )
+            for estimate in missed:
+                self._receive(estimate)
+        self._is_recovering = False
+
+    async def _send_frames(self, socket: ClientConnection, again: list[bytes]) -> None:
+        with suppress(ConnectionClosed):  # the receiving side reports it
+            for frame in again:
+                await socket.send(frame)
+            while True:
+                while self._box.waiting:
+                    await socket.send(self._box.next_frame())
+                self._to_send.clear()
+                await self._to_send.wait()
+
+    def _receive(self, message: dict[str, Any]) -> None:
+        if message["type"] == "ack":
+            self._box.acknowledge(message["seq"])
+            self._backoff.reset()
+        elif message["type"] == "estimate" and message["row"] > self._last_row:  # else a resend's
+            self._last_row, self.latest = message["row"], Estimate.from_json(message)
+            self._unread.append(self.latest)
+        self._changed.set()
