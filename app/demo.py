@@ -20,6 +20,7 @@ SENSORS = {
     "radar": ("radar", 8),
 }  # steps a second
 HEAD_START_SECONDS = 25  # so that the dashboard has a past to show at once
+BATCH_STEPS = 12
 TICK_SECONDS = 0.1
 TRUTH_KEPT = 5_000
 
@@ -75,11 +76,11 @@ async def _sense(
             while True:
                 due = int((time.monotonic() - origin) * rate) - simulator.steps
                 if due > 0:
-                    rows, path = simulator.run(min(due, 20))
+                    rows, path = simulator.run(min(due, BATCH_STEPS))
                     truths[opening.id].extend(zip(rows.times.tolist(), path.tolist(), strict=True))
                     await writers.observe(session, Observation(rows, None, True), ())
                     await writers.committer.flush(session)
-                if due <= 20:
+                if due <= BATCH_STEPS:
                     started.set()
                     await asyncio.sleep(TICK_SECONDS)
         finally:

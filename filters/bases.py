@@ -97,7 +97,8 @@ def _unit_rule(family: str, size: int) -> tuple[Floats, Floats, Floats]:
     values = _functions(family, size, points, False)
     nodes, modes = np.linalg.eigh(values.T @ (values * (weights * points)[:, None]))
     peaks = np.einsum("ik,ki->i", _functions(family, size, nodes, False), modes)
-    return nodes, 1 / np.abs(peaks), modes * np.sign(peaks)
+    modes *= np.sign(peaks)
+    return nodes, 1 / np.abs(peaks) if family == "hermite" else weights @ values @ modes, modes
 
 
 @lru_cache(maxsize=16)

@@ -23,7 +23,7 @@ from filters.equations import (
 )
 from filters.flags import COARSE_SPAN
 from filters.jit import inlined, kernel, leaf, routine
-from filters.legs import LAG, LEAD, MARKS, START, VALUES, extents_of, inputs_of
+from filters.legs import CROWDED, LAG, LEAD, MARKS, START, VALUES, extents_of, inputs_of
 from filters.vectors import add_scaled, dot, largest, matrix, vector, wrapped
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -243,7 +243,8 @@ def assess_spans(
             counts += roughness[c]
         else:
             increments += roughness[c]
-    error = span_error(increments, counts, bias)
+    # Readings inside a span can tell its middle from its average, which costs an order.
+    error = span_error(increments, counts, bias) + 0.3 * leg[CROWDED] * (increments + counts)
     if not error < 10:
         return 10.0
     return max(error, 1.0) if int(leg[MARKS]) & COARSE_SPAN else error

@@ -3,7 +3,7 @@
 import numpy as np
 
 from filters.arrays import Floats
-from filters.legs import LAG, LEAD, MARKS, START, VALUES
+from filters.legs import CROWDED, LAG, LEAD, MARKS, START, VALUES
 from filters.model import Model
 
 
@@ -27,6 +27,11 @@ class LegEditor:
 
     def has_spans(self, leg: Floats) -> bool:
         return not np.isnan(leg[self.span_values]).all()
+
+    def is_crowded(self, legs: Floats) -> bool:
+        """Whether a span over these legs has several other readings inside it."""
+        values = legs[:-1, VALUES : VALUES + self.channels]
+        return bool(len(values) > 1 and np.count_nonzero(~np.isnan(values).all(axis=1)) > 1)
 
     def motion_only(self, leg: Floats, start: float, duration: float) -> Floats:
         part = leg.copy()
@@ -55,7 +60,14 @@ class LegEditor:
         return busy or parts[-1:]
 
     def insert(
-        self, legs: Floats, time: float, channel: int, value: float, extent: float, marks: int
+        self,
+        legs: Floats,
+        time: float,
+        channel: int,
+        value: float,
+        extent: float,
+        marks: int,
+        crowded: bool,
     ) -> Floats:
         """The legs with one more span reading, weighed at `time`."""
         index = max(int(legs[:, START].searchsorted(time, side="right")) - 1, 0)
@@ -80,4 +92,5 @@ class LegEditor:
             pieces = [leg, target]
         target[VALUES + channel], target[VALUES + self.channels + channel] = value, extent
         target[MARKS] = int(target[MARKS]) | marks
+        target[CROWDED] = max(target[CROWDED], crowded)
         return np.concatenate([legs[:index], pieces, legs[index + 1 :]])

@@ -10,7 +10,7 @@ from filters.arrays import Floats
 from filters.equations import Equations
 from filters.handover import hand_over
 from filters.leg_edits import LegEditor
-from filters.legs import AGE, DONE, LOST, RESTING, TOO_SHARP
+from filters.legs import AGE, DONE, LOST, OFF_EDGE, RESTING, TOO_SHARP
 from filters.model import Model
 from filters.restart import Restart
 from filters.solver import Belief, Layout, Plan, Solver
@@ -18,7 +18,7 @@ from filters.windows import SIZES, STRICT, Windows, same_moments
 
 FIRST_REVIEW = 32  # legs after a change of layout
 LATER_REVIEWS = 256
-FINEST = {1: 512, 2: 128, 3: 40}
+FINEST = {1: 512, 2: 96, 3: 40}
 SPARE_PARTICLES = 20_000
 SPARE_SERIES = 24
 SERIES_SIZES = {1: (SPARE_SERIES,), 2: (12, 16, 24, 32), 3: (6, 10, 14), 4: (5, 6), 5: (5, 6)}
@@ -38,6 +38,8 @@ class Method:
             self.windows = Windows(model, eq, solvers, plan.home.substeps)
         self.restart = Restart(model, eq, solvers, self._attempt, self._place_normal)
         self._stops = STRICT if plan.may_move else plan.may_refine << TOO_SHARP
+        # A window is never left pressed against its edge, where the density would stick.
+        self._resting_stops = 1 << OFF_EDGE if self.windows else 0
         self._home = solvers(plan.home)
 
     @cached_property
@@ -76,7 +78,7 @@ class Method:
             unsettled = vector[RESTING] or not at_home
             if unsettled:
                 end = min(end, index + max(1, int(-vector[AGE])))
-                stops = 0 if vector[RESTING] else stops
+                stops = self._resting_stops if vector[RESTING] else stops
             done, status = solver.run(vector, legs[index:end], out[index:end], stops)
             index += done
             if status != DONE:
@@ -115,7 +117,7 @@ class Method:
                 1
             ]
 
-        stops = 0 if belief.vector[RESTING] else self._stops
+        stops = self._resting_stops if belief.vector[RESTING] else self._stops
         trial, status = take(belief, stops)
         if status == DONE or (status == LOST and not self._is_exact):
             return trial if status == DONE else None
@@ -137,7 +139,7 @@ class Method:
                     return trial
         if self.windows and (taken := self.windows.take(belief, leg, out)):
             return taken
-        trial, status = take(fallback, 0)
+        trial, status = take(fallback, self._resting_stops)
         trial.vector[RESTING] = 1
         return trial if status == DONE else None
 

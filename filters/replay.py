@@ -85,17 +85,17 @@ class Replay:
 
     def _insert(self, opened: int, time: float, channel: int, value: float, extent: float) -> int:
         points = self.checkpoints
-        marks = 0
+        marks, legs = 0, np.concatenate([point.legs for point in points[opened:]])
+        crowded = self.editor.is_crowded(legs)
         formulas = self.model.channels[channel].signal, self.model.channels[channel].noise
         if self.model.inputs and (names := formulas[0].names() | formulas[1].names()):
             used = [i for i, name in enumerate(self.model.inputs) if name in names]
-            legs = np.concatenate([point.legs for point in points[opened:]])
             inputs = legs[legs[:, LEAD] + legs[:, LAG] > 0, self.editor.inputs][:, used]
             marks = COARSE_SPAN if np.ptp(inputs, axis=0).any() else 0
         index = opened
         while index + 1 < len(points) and points[index + 1].legs[0, START] <= time:
             index += 1
-        legs = self.editor.insert(points[index].legs, time, channel, value, extent, marks)
+        legs = self.editor.insert(points[index].legs, time, channel, value, extent, marks, crowded)
         points[index] = replace(points[index], legs=legs)
         return index
 

@@ -190,13 +190,14 @@ def _place_readings(tracker: Tracker, rows: Rows, t0: float) -> Callable[[int], 
             if extent > leg[LEAD] + leg[LAG] and not math.isnan(value):
                 middle = rows.times[row] - extent / 2
                 target = max(int(starts.searchsorted(middle)) - 1, 0)
-                moved[target].append((middle, int(place) - VALUES, value, extent))
+                crowded = editor.is_crowded(legs[max(2 * target - row, 0) : row + 1])
+                moved[target].append((middle, int(place) - VALUES, value, extent, 0, crowded))
                 leg[place] = np.nan
 
     def legs_of(row: int) -> Floats:
         table = legs[row : row + 1]
         for reading in moved.get(row, ()):
-            table = editor.insert(table, *reading, 0)
+            table = editor.insert(table, *reading)
         return table
 
     return legs_of

@@ -93,7 +93,7 @@ class Windows:
             elif status in (TOO_SHARP, OFF_EDGE) and level + 1 < len(SIZES):
                 level += 1
             elif status in (TOO_SHARP, OFF_EDGE):
-                trial, status = self._try(moved, part, out, 0)
+                trial, status = self._try(moved, part, out, 1 << OFF_EDGE)
                 break
             else:
                 break

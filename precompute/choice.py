@@ -15,7 +15,7 @@ from filters.formula import number
 from filters.method import SERIES_SIZES, SPARE_PARTICLES
 from filters.model import FIXED_METHODS, Model
 from filters.solver import Layout, Plan
-from precompute.chaos import choose_order
+from precompute.chaos import choose_order, series_error
 from precompute.matrices import MOST_DENSE, Progress, grid_of, is_dense, sensors, total_rate
 from precompute.pilot import Pilot, Trial
 from precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
@@ -273,6 +273,11 @@ class _Chooser:
             options.order,
             1 if modes > 1 else options.substeps,
         )
+        if modes > 1 and not options.order and series_error(sharpness, order, 1) > 0.01:
+            raise _OptionError(
+                f"solver.modes: over {2 * modes} rows the sensors are too sharp for any practical "
+                "chaos order; use fewer modes, a narrower range or a smaller step"
+            )
         return replace(layout, order=order, substeps=substeps)
 
     def scheme_plan(self, splitting: Plan, method: str) -> Plan:

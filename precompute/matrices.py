@@ -156,25 +156,23 @@ def _scheme(model: Model, eq: Equations, layout: Layout, grid: Grid, progress: P
     block = 2 * modes if modes > 1 else 1
     scaled = sensors(model, grid, grid)
     indices = multi_indices(len(scaled) * modes, layout.order)
-    matrices, logs = np.empty((0, 0, 0)), np.empty(0)
+    matrices = np.empty((0, 0, 0))
     if kind in (CHAOS, YAU) and is_dense(model, layout):
         step = model.solver.step
         rate = total_rate(model, grid, "event", "count")
         if kind == YAU:
             potential = rate + (scaled**2).sum(axis=0) / 2
             generator = dense_generator(model, eq, layout).T - np.diag(potential)
-            matrices, logs = _doublings(generator, step / 2**YAU_LEVELS, YAU_LEVELS)
-            matrices, logs = matrices[::-1].copy(), logs[::-1].copy()
+            matrices = _doublings(generator, step / 2**YAU_LEVELS, YAU_LEVELS)[0][::-1].copy()
         else:
             duration = step * block / layout.substeps
-            matrices, log = _chaos(model, eq, layout, grid, duration, progress)
-            logs = np.array([log])
-    return Scheme(kind, layout.substeps, modes, block, indices, matrices, logs)
+            matrices = _chaos(model, eq, layout, grid, duration, progress)
+    return Scheme(kind, layout.substeps, modes, block, indices, matrices)
 
 
 def _chaos(
     model: Model, eq: Equations, layout: Layout, grid: Grid, duration: float, progress: Progress
-) -> tuple[Floats, float]:
+) -> Floats:
     """Fung and Lototsky project, then expand. S³ expands the equation itself and then projects;
     a basis of twice the size stands in for the whole space."""
     solved, solved_grid = layout, grid
@@ -191,8 +189,7 @@ def _chaos(
     solutions = chaos_matrices(
         generator, scaled, model.solver.modes, layout.order, duration, projection.T, progress
     )
-    matrices = np.ascontiguousarray((projection @ solutions).transpose(0, 2, 1))
-    return matrices, -float(rate.min()) * duration
+    return np.ascontiguousarray((projection @ solutions).transpose(0, 2, 1))
 
 
 def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: int) -> Tables:

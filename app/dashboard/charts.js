@@ -23,14 +23,19 @@ function frameFinder({ frames, rows }) {
   };
 }
 
-/** Quantiles come from the densities; between those, their distances from the mean are blended. */
+const isNormal = ({ reach }) => reach.every((z, side) => Math.abs(z - NORMAL_REACH[side]) < 0.1);
+
+/** Quantiles come from the densities. A normal shape follows each row's own mean and deviation. */
 function bandOf(feed) {
   const find = frameFinder(feed);
   return feed.rows.map(({ t, mean, variance }) => {
-    const [before, after = before] = find(t);
-    const share = before && after.t > before.t ? (t - before.t) / (after.t - before.t) : 0;
-    const reach = before ? before.reach.map((z, side) => z + share * (after.reach[side] - z)) : NORMAL_REACH;
-    return [t, ...reach.map((z) => mean[feed.index] + z * Math.sqrt(variance[feed.index]))];
+    const frames = find(t);
+    const [before, after = before] = frames;
+    if (frames.every(isNormal)) {
+      return [t, ...(before?.reach ?? NORMAL_REACH).map((z) => mean[feed.index] + z * Math.sqrt(variance[feed.index]))];
+    }
+    const share = after.t > before.t ? (t - before.t) / (after.t - before.t) : 0;
+    return [t, ...["low", "high"].map((end) => before[end] + share * (after[end] - before[end]))];
   });
 }
 
@@ -58,11 +63,15 @@ export function drawEstimate(canvas, feed) {
 export function drawHeatMap(canvas, feed) {
   const [band, truth, find] = [bandOf(feed), truthOf(feed), frameFinder(feed)];
   const plot = new Plot(canvas, timeRange(feed), extent([...band.flatMap(([, ...ends]) => ends), ...truth.map(([, x]) => x)], 0.12));
+  let row = 0;
   plot.shade((t) => {
+    while (row < band.length - 1 && band[row][0] < t) row++;
     const [frame] = find(t).sort((a, b) => Math.abs(a.t - t) - Math.abs(b.t - t));
     if (!frame || t > feed.frames.at(-1).t) return null;
     const [peak, cells] = [Math.max(...frame.values), frame.values.length - 1];
-    return (x) => between(frame.values, ((x - frame.first) / (frame.last - frame.first)) * cells) / peak;
+    const [, low, high] = isNormal(frame) && find(t).every(isNormal) ? band[row] : [t, frame.low, frame.high];
+    const inFrame = (x) => frame.low + ((x - low) / (high - low)) * (frame.high - frame.low);
+    return (x) => between(frame.values, ((inFrame(x) - frame.first) / (frame.last - frame.first)) * cells) / peak;
   }, "estimate");
   plot.line(truth, "truth");
 }
@@ -105,7 +114,8 @@ export function drawJoint(canvas, feed) {
   const truth = feed.truth.filter(({ t }) => t >= recent[0].t && t <= recent.at(-1).t).map(({ state }) => [state[i], state[j]]);
   const ranges = [i, j].map((state, axis) => {
     const reach = [-3.5, 3.5].map((z) => recent.at(-1).mean[state] + z * Math.sqrt(recent.at(-1).variance[state]));
-    return extent([...track, ...truth].map((point) => point[axis]).concat(reach), 0.05);
+    const ends = feed.joint ? extent(feed.joint.axes[axis], -0.2) : [];
+    return extent([...track, ...truth].map((point) => point[axis]).concat(reach, ends), 0.05);
   });
   const plot = new Plot(canvas, ...ranges);
   if (feed.joint) {

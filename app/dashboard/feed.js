@@ -87,7 +87,6 @@ export class Feed {
     const after = this.info.lateness ? 0 : held; // a late row rewrites the past
     const { estimates } = await get(`${this.path}/estimates`, { after, limit: MOST_ROWS, latest: true });
     const joins = estimates[0]?.row === (this.rows.at(-1)?.row ?? 0) + 1;
-    if (!joins && after && estimates.length < MOST_ROWS && !this.rows.length) return;
     const rows = [...(joins ? this.rows : []), ...estimates].slice(-MOST_ROWS);
     let truth = this.truth;
     if (this.simulated && rows.length) {

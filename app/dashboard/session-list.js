@@ -27,7 +27,7 @@ async function refresh() {
   }
   sessions.forEach(({ id, model, rate, age, rows, estimate }, place) => {
     if (!entries.has(id)) list.insertBefore(entries.set(id, entryFor(id)).get(id).node, list.children[place] ?? null);
-    const activity = rows ? `${rate.toFixed(rate < 10 ? 1 : 0)} rows/s · last ${ago(age)}` : "no rows yet";
+    const activity = rows ? `${rate.toFixed(rate < 10 ? 1 : 0)} rows/s · ${ago(age)}` : "no rows yet";
     [model, activity, (estimate?.flags ?? []).map(flagTitle).join(", ")].forEach((text, line) => setText(entries.get(id).lines[line], text));
   });
   setText(note, next ? `Showing the first ${MOST_SHOWN}. Type the start of an id to find others.` : sessions.length ? "" : "None.");

@@ -54,7 +54,7 @@ def read_header(line: str, wanted: dict[str, str], options: ReadOptions) -> Head
         cells = split_line(line.lstrip("#").lstrip(" "), delimiter)
         columns = _match(cells, wanted)
         # Words of a title are separated by spaces too, so those need a second name.
-        enough = len(columns) > 1 or delimiter != " "
+        enough = delimiter != " " or (len(columns) > 1 and not (best and len(best.columns) > 1))
         if (
             "t" in columns
             and enough

@@ -127,7 +127,8 @@ class TableReader:
         needed, time = max(header.columns.values()) + 1, header.columns["t"]
         if header.delimiter == " ":
             lines = [line.strip() for line in lines]
-        reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True, strict=False)
+        # The blank line at the end is a record of its own, unless an open quote swallows it.
+        reader = csv.reader([*lines, ""], delimiter=header.delimiter, skipinitialspace=True)
         records, numbers = [], []
         try:
             for record in reader:
@@ -144,6 +145,8 @@ class TableReader:
                     record += [""] * (width - len(record))
                 records.append(record)
                 numbers.append(start + reader.line_num)
+            if record:
+                raise csv.Error("a quoted cell above is never closed")
         except csv.Error as error:
             raise FileError(
                 f"{self.source}: line {start + reader.line_num}: {error}; check its quotes"

@@ -15,6 +15,7 @@ from filters.adaptive.expansion import (
     column,
     node_masses,
     project,
+    series_mass,
     top_size,
 )
 from filters.arrays import Floats
@@ -40,6 +41,7 @@ from filters.vectors import (
 STEP_ERROR = 2e-3  # deviations
 GAP_BUDGET = 2e8  # nodes times terms, summed over the steps of one gap
 SKIPPED_DOUBT = 10.0
+LOST_LEVERAGE = 20.0
 
 
 @routine
@@ -59,8 +61,10 @@ def advance(
     exact = eq.linear and not listening
     longest = eq.step / (2 * substeps) if eq.timed else duration
     budget = 100 + 2 * substeps + GAP_BUDGET / (series.table.size + 2e4)
+    # In more dimensions one step's loss is drowned by ringing; that of a long gap is not.
+    leverage = LOST_LEVERAGE if len(eq.states) == 1 or duration > 20 * eq.step else 0.0
     left, step, attempts = duration, longest, 0
-    evidence = undefined_mass = rate_now = top = 0.0
+    evidence = undefined_mass = rate_now = top = lost = 0.0
     skipped = False
     while left > 1e-12 * duration:
         attempts += 1
@@ -126,7 +130,10 @@ def advance(
         _diffuse(series, flow, shift, spread, later_excess, part, offsets, masses, density)
         left -= step
         undefined_mass = max(undefined_mass, dot(series.weights, undefined))
-        top = max(top, top_size(series, density))
+        # Mass that flows out past the nodes leaves no trace in the top terms, but weighs heavily.
+        lost += 1 - series_mass(series, density.coefficients)
+        lost += 1 - series_mass(series, middle.coefficients)
+        top = max(top, top_size(series, density), leverage * abs(lost))
         step = min(longest, step * min(3.0, 0.8 * (tolerance / (error + 1e-300)) ** (1 / 3)))
     return evidence, skipped, undefined_mass, max(top, top_size(series, density))
 

@@ -104,12 +104,9 @@ def run_legs(
         split_step(eq, grid, rule, motion, ladder, scheme.substeps, leg, pair, undefined, found)
         departure = 0.0
         instants = has_readings(eq, leg, False)
-        if scheme.kind != SPLITTING and is_regular(eq, leg):
-            evidence = scheme_step(
-                eq, grid, rule, motion, ladder, scheme, leg, rival, memory, found[EVIDENCE]
-            )
-            if not math.isnan(evidence):
-                departure = _prefer(grid, rival, evidence, scheme.kind == EULER, pair, found)
+        if scheme.kind != SPLITTING and is_regular(eq, leg):  # noqa: SIM102
+            if scheme_step(eq, grid, rule, motion, ladder, scheme, leg, rival, memory):
+                departure = _prefer(grid, rival, scheme.kind == EULER, pair)
         if len(memory) and (instants or not is_regular(eq, leg)):
             memory[POSITION] = 0
         if instants:
@@ -127,19 +124,16 @@ def run_legs(
 
 
 @routine
-def _prefer(
-    grid: Grid, rival: Floats, evidence: float, always: bool, pair: Floats, found: Floats
-) -> float:
+def _prefer(grid: Grid, rival: Floats, always: bool, pair: Floats) -> float:
     """Take a scheme's density in place of splitting's; their difference joins the error."""
     departure = 0.0
     for i in range(pair.shape[1]):
         departure += abs(rival[0, i] - pair[0, i]) * grid.root_weights[i]
-    if not (always or (departure < SCHEME_DEPARTURE and math.isfinite(evidence))):
+    if not (always or departure < SCHEME_DEPARTURE):
         return 0.0
     add_scaled(pair[1], 1.0, pair[0])
     add_scaled(pair[1], -1.0, rival[0])
     assign(pair[0], rival[0])
-    found[EVIDENCE] = evidence
     return departure
 
 

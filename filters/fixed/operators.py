@@ -34,7 +34,6 @@ class Scheme(NamedTuple):
     block: int  # rows in one chaos step
     indices: Ints  # [multi-index, increment channel * modes + mode]
     matrices: Floats  # chaos: φ_α / α!; yau: the propagators for step/2, step/4, ...
-    logs: Floats  # the log of a factor taken out of each
 
 
 class Tables(NamedTuple):

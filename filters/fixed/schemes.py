@@ -8,7 +8,8 @@ yau (Yau and Yau), second order:
 euler (Frey, Schmidt and Xu, Algorithm 4.1), strong order one half:
     q ← q + L*q Δ + s q y - λ q Δ
 
-Rates act between events as the potential -λ; each counted event multiplies by λΔ.
+Rates act between events as the potential -λ; each counted event multiplies by λΔ. The
+log-likelihood is always that of splitting from the same density, which runs beside them as a check.
 """
 
 import math
@@ -17,7 +18,7 @@ import numpy as np
 
 from filters.arrays import Floats
 from filters.equations import COUNT, EVENT, INCREMENT, KIND, Equations, evaluate, signal_formula
-from filters.evidence import LEAST_RATE, LOG_TWO_PI, event_rate
+from filters.evidence import LEAST_RATE, event_rate
 from filters.fixed.generator import Motion, apply_generator, assemble
 from filters.fixed.grid import Grid, Quadrature
 from filters.fixed.operators import CHAOS, EULER, YAU, Ladder, Scheme
@@ -32,7 +33,7 @@ YAU_TILT = 2.0  # the most that one factor exp(s y) may raise the far tail, as a
 YAU_LEVELS = 11
 
 # A chaos step may cover a block of rows. Its memory: these entries, the ξ, the density at its start.
-POSITION, BLOCK_EVIDENCE, INTEGRALS = range(3)
+POSITION, INTEGRALS = range(2)
 
 
 @leaf
@@ -59,27 +60,24 @@ def scheme_step(
     leg: Floats,
     pair: Floats,
     memory: Floats,
-    split_evidence: float,
-) -> float:
-    """Move the pair over a regular leg and return its log-likelihood, or NaN to leave the leg to
-    splitting, which found `split_evidence`."""
+) -> bool:
+    """Move the density over a regular leg, or return False to leave the leg to splitting."""
     nodes, step = pair.shape[1], eq.step
-    sensors, increments, count_rate, jumps, evidence = _read(eq, grid, leg)
+    sensors, increments, count_rate, jumps = _read(eq, grid, leg)
     counted = largest(jumps[1]) != 0 or jumps[1, 0] != 0
     integrals = vector(len(increments) * scheme.modes)
     if scheme.block > 1:
         if counted:
             memory[POSITION] = 0
-            return math.nan
-        if not _gather(scheme, step, increments, pair, memory, evidence - split_evidence):
-            return math.nan
-        evidence = memory[BLOCK_EVIDENCE] + split_evidence
+            return False
+        if not _gather(scheme, step, increments, pair, memory):
+            return False
         assign(integrals, memory[INTEGRALS : INTEGRALS + len(integrals)])
     else:
         add_scaled(integrals, 1 / math.sqrt(step * scheme.substeps), increments)
 
     if counted:
-        evidence += exponentiate(jumps[0])
+        exponentiate(jumps[0])
         multiply(pair[0], jumps[0])
     potential, factors = vector(nodes), vector(nodes)
     add_scaled(potential, -1.0, count_rate)
@@ -104,7 +102,7 @@ def scheme_step(
         while 2**level < max(substeps, largest(factors) / YAU_TILT):
             level += 1
             if level == YAU_LEVELS:
-                return math.nan
+                return False
         substeps = 2**level
         for i in range(nodes):
             factors[i] = math.exp(factors[i] / substeps)
@@ -128,28 +126,27 @@ def scheme_step(
             multiply(pair[0], factors)
         if len(dense):
             product(dense, pair, moved)
-            evidence += scheme.logs[level] + rescale(moved, pair)
+            rescale(moved, pair)
         else:
-            evidence += propagate(
+            propagate(
                 eq, grid, rule, motion, ladder, 1, leg, start, duration, potential, pair, ignored
-            )[0]
+            )
     if counted:
-        evidence += exponentiate(jumps[1])
+        exponentiate(jumps[1])
         multiply(pair[0], jumps[1])
-    evidence += normalise(grid, pair)
-    return evidence if math.isfinite(evidence) else -math.inf
+    normalise(grid, pair)
+    return True
 
 
 @routine
-def _read(eq: Equations, grid: Grid, leg: Floats) -> tuple[Floats, Floats, Floats, Floats, float]:
-    """s, y, the counts' rate, the logs of their factors before and after the step, and the log
-    density of the readings under the reference measure."""
+def _read(eq: Equations, grid: Grid, leg: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """s, y, the counts' rate, and the logs of their factors before and after the step."""
     channels, nodes, step = len(eq.channels), grid.points.shape[1], eq.step
     time, inputs = leg[START] + leg[LEAD], inputs_of(leg, channels, False)
     sensors, increments = matrix(channels, nodes), vector(channels)
     count_rate, jumps = vector(nodes), matrix(2, nodes)
     signal, noise, ignored = vector(nodes), vector(nodes), vector(nodes)
-    found, evidence = 0, 0.0
+    found = 0
     for c in range(channels):
         kind, value = eq.channels[c, KIND], leg[VALUES + c]
         if kind > COUNT:
@@ -161,18 +158,15 @@ def _read(eq: Equations, grid: Grid, leg: Floats) -> tuple[Floats, Floats, Float
             for i in range(nodes):
                 sensors[found, i] = (signal[i] - centre) / noise[0]
             increments[found] = (value - centre * step) / noise[0]
-            evidence -= (increments[found] ** 2 / step + LOG_TWO_PI + math.log(step)) / 2
-            evidence -= math.log(noise[0])
             found += 1
             continue
-        evidence -= math.lgamma(value + 1)
         for i in range(nodes):
             count_rate[i] += max(signal[i], 0.0)
             if value > 0:
                 log_expected = math.log(max(signal[i], LEAST_RATE) * step)
                 jumps[0, i] += np.floor(value / 2) * log_expected
                 jumps[1, i] += np.ceil(value / 2) * log_expected
-    return sensors[:found], increments[:found], count_rate, jumps, evidence
+    return sensors[:found], increments[:found], count_rate, jumps
 
 
 @kernel
@@ -192,14 +186,12 @@ def _mode_average(mode: int, block: int) -> float:
 
 
 @leaf
-def _gather(
-    scheme: Scheme, step: float, increments: Floats, pair: Floats, memory: Floats, evidence: float
-) -> bool:
+def _gather(scheme: Scheme, step: float, increments: Floats, pair: Floats, memory: Floats) -> bool:
     """Add a row to the block. If that completes it, set the pair back to the block's start."""
     count, position = len(increments) * scheme.modes, memory[POSITION]
     anchor = memory[INTEGRALS + count :]
     if position == 0:
-        for i in range(BLOCK_EVIDENCE, INTEGRALS + count):
+        for i in range(INTEGRALS, INTEGRALS + count):
             memory[i] = 0.0
         assign(anchor, pair[0])
     for sensor in range(len(increments)):
@@ -208,7 +200,6 @@ def _gather(
             wave = math.cos(math.pi * mode * (position + 0.5) / scheme.block)
             weight = height * wave * _mode_average(mode, scheme.block)
             memory[INTEGRALS + sensor * scheme.modes + mode] += weight * increments[sensor]
-    memory[BLOCK_EVIDENCE] += evidence
     memory[POSITION] = (position + 1) % scheme.block
     if memory[POSITION] == 0:
         assign(pair[0], anchor)

@@ -1,0 +1,145 @@
+"""Loads for a server on loopback. Each is bounded in rows or time, and stops by itself."""
+
+import asyncio
+import itertools
+import time
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import orjson
+
+from app.decode import FRAME_HEADER, FRAME_MAGIC
+from benchmarks.problems import TABLE_2, simulated
+from benchmarks.wire_client import BINARY, Link, frame
+from filters.arrays import Floats
+from filters.rows import Rows
+
+# The Table 2 model with its drift reversed, so that it stays in range however long it runs.
+STEADY = TABLE_2.replace("growth*x", "growth*(2.5 - x)").replace("[-4, 9]", "[-4.5, 9.5]")
+ESTIMATE = b'{"type":"estimate"'
+
+_names = itertools.count()
+
+
+def steady_rows(count: int) -> Rows:
+    return simulated(STEADY, count, 1)[0][0]
+
+
+def json_rows(rows: Rows, columns: Sequence[str] = ("dY", "dN")) -> list[dict[str, object]]:
+    pairs = zip(rows.times.tolist(), rows.values.tolist(), strict=True)
+    return [{"t": t, "values": dict(zip(columns, cells, strict=True))} for t, cells in pairs]
+
+
+def single_frames(rows: Rows) -> list[bytes]:
+    return [frame(orjson.dumps({"type": "observe", **row})) for row in json_rows(rows)]
+
+
+def batch_frames(rows: Rows, size: int, binary: bool) -> list[bytes]:
+    parts = [rows.part(start, start + size) for start in range(0, len(rows.times), size)]
+    if not binary:
+        return [frame(orjson.dumps({"type": "observe", "rows": json_rows(part)})) for part in parts]
+    header = FRAME_HEADER.pack(FRAME_MAGIC, 0, 0, size, 2)
+    return [
+        frame(header + np.vstack([part.times, part.values.T]).tobytes(), BINARY) for part in parts
+    ]
+
+
+async def open_stream(port: int, model: str = "steady") -> Link:
+    return await Link.open(port, f"/v1/sessions/load-{next(_names)}/stream?model={model}")
+
+
+async def pipelined(link: Link, frames: Sequence[bytes], is_echo: bool = False) -> float:
+    """Seconds until the last message is echoed, or acknowledged."""
+    last, seen = b'{"type":"ack","seq":%d}' % len(frames), itertools.count(1)
+    data = b"".join(frames)
+    started = time.perf_counter()
+    link.transport.write(data)
+    await link.until(lambda message: next(seen) == len(frames) if is_echo else message == last)
+    seconds = time.perf_counter() - started
+    link.transport.close()
+    return seconds
+
+
+async def round_trips(link: Link, frames: Sequence[bytes]) -> Floats:
+    times = [time.perf_counter()]
+
+    def reply(message: bytes) -> bool:
+        if not message.startswith(b'{"type":"ack"'):
+            times.append(time.perf_counter())
+            if len(times) <= len(frames):
+                link.transport.write(frames[len(times) - 1])
+        return len(times) > len(frames)
+
+    link.transport.write(frames[0])
+    await link.until(reply)
+    link.transport.close()
+    return np.diff(times)
+
+
+class Paced:
+    """Writers that send on a timetable, whatever the server does. Latency counts from the time at
+    which a row was due, so a stall is charged to every row that it holds up."""
+
+    def __init__(self, port: int, frames: Sequence[bytes]) -> None:
+        self.port = port
+        self.frames = frames
+        self.writers: list[Link] = []
+        self.subscribers: list[Link] = []
+        self.latencies: list[float] = []
+        self.watched: list[float] = []
+        self._due: list[deque[float]] = []
+        self._watched_due: dict[int, list[float]] = {}
+        self._sent = 0
+
+    async def open(self, sessions: int, subscribers: int = 0) -> None:
+        for start in range(0, sessions, 50):
+            self.writers += await asyncio.gather(
+                *(open_stream(self.port) for _ in range(min(50, sessions - start)))
+            )
+        for writer in self.writers:
+            self._due.append(deque())
+            writer.on_message = partial(self._answered, self._due[-1])
+        for index in range(subscribers):
+            place = index * sessions // subscribers
+            path = self.writers[place].path.replace("stream?model=steady", "watch")
+            self.subscribers.append(await Link.open(self.port, path, greeted=False))
+            self.subscribers[-1].on_message = partial(
+                self._seen, self._watched_due.setdefault(place, [])
+            )
+
+    def _answered(self, due: deque[float], message: bytes) -> None:
+        if message.startswith(ESTIMATE):
+            self.latencies.append(time.perf_counter() - due.popleft())
+
+    def _seen(self, due: list[float], message: bytes) -> None:
+        if message.startswith(ESTIMATE):
+            self.watched.append(time.perf_counter() - due[orjson.loads(message)["row"] - 1])
+
+    async def run(
+        self, rate: float, seconds: float, is_over: Callable[[], bool] = lambda: False
+    ) -> None:
+        """`rate` is rows a second for each session."""
+        count, first, started = len(self.writers), self._sent, time.perf_counter()
+        while (now := time.perf_counter()) < started + seconds and not is_over():
+            while (due := started + (self._sent - first) / (rate * count)) <= now:
+                row, place = divmod(self._sent, count)
+                self._due[place].append(due)
+                if place in self._watched_due:
+                    self._watched_due[place].append(due)
+                self.writers[place].transport.write(self.frames[row])
+                self._sent += 1
+            await asyncio.sleep(0.001)
+        for _ in range(6000):
+            if not any(self._due):
+                return
+            await asyncio.sleep(0.01)
+        raise RuntimeError(
+            f"rows went unanswered: {next((w.failure for w in self.writers if w.failure), None)!r}"
+        )
+
+    async def close(self) -> None:
+        for link in self.writers + self.subscribers:
+            link.transport.close()
+        await asyncio.sleep(0.3)

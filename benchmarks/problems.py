@@ -1,0 +1,113 @@
+"""The models that are measured, their data, and how a filter is scored on them."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from app.model_files import read_model
+from filters.arrays import Floats
+from filters.model_file import parse_model
+from filters.rows import Rows
+from filters.simulate import Simulator
+from filters.snapshot import encode_track
+from filters.track import Track
+from filters.tracker import Tracker
+from precompute.artifacts import load_tracker
+
+TABLE_2 = read_model("ou").text.replace('"event"', '"count"')
+CUBIC = read_model("cubic").text
+RADAR = """
+states.x = { drift = "vx", diffusion = 0, prior = { mean = -800, sd = 30 } }
+states.y = { drift = "vy", diffusion = 0, prior = { mean = 150, sd = 30 } }
+states.vx = { drift = 0, diffusion = 1, prior = { mean = 4, sd = 3 } }
+states.vy = { drift = 0, diffusion = 1, prior = { mean = -9, sd = 3 } }
+channels.range = { kind = "sample", h = "hypot(x, y)", noise = 8 }
+channels.bearing = { kind = "sample", h = "atan2(y, x)", noise = 0.02, period = "2*pi" }
+[solver]
+step = 1
+"""
+
+
+def wells(dims: int) -> str:
+    """A double well coupled to a chain of linear states, on a range."""
+    drifts = ["x0 - x0**3 + 0.4*x1", *(f"-x{i} - 0.4*x{i - 1}" for i in range(1, dims))]
+    lines = [
+        f'states.x{i} = {{ drift = "{drift}", diffusion = 0.7, prior = {{ mean = 0, sd = 0.6 }}, range = [-3.5, 3.5] }}'
+        for i, drift in enumerate(drifts)
+    ]
+    lines.append('channels.a = { kind = "increment", h = "x0**2", noise = 0.8 }')
+    lines.append(f'channels.b = {{ kind = "increment", h = "sin(x{dims - 1})", noise = 0.6 }}')
+    lines.append('channels.n = { kind = "count", rate = "2*exp(0.5*x0)" }')
+    return "\n".join([*lines, "[solver]", "step = 0.02", ""])
+
+
+def five_states(step: float) -> str:
+    """Frey, Schmidt and Xu's. Our copy of their noise matrix has four rows: the third is repeated."""
+    drifts = [
+        "x1 + x4",
+        "x1 + x2 - x3 + x5",
+        "x2 - x3 - x4 - x5",
+        "-x2 - x3 + x4 + x5",
+        "x1 - x2 + x5",
+    ]
+    noises = [[1, 0, 1], [2, 1, 1], [1, 1, 1], [1, 1, 1], [0, 0, 1]]
+    sensors = [[2, 3, 2, 3, 4], [2, 1, 2, 1, 2], [2, 2, 4, 2, 2]]
+    lines = [
+        f'states.x{i} = {{ drift = "{drift}", diffusion = {noise}, prior = {{ mean = 1, sd = 0.7 }} }}'
+        for i, (drift, noise) in enumerate(zip(drifts, noises, strict=True), 1)
+    ]
+    for c, gains in enumerate(sensors):
+        h = " + ".join(f"0.{gain}*x{i}" for i, gain in enumerate(gains, 1))
+        lines.append(f'channels.y{c} = {{ kind = "increment", h = "{h}", noise = 1 }}')
+    rate = " + ".join(f"0.{gain}*x{i}**2" for i, gain in enumerate([1, 2, 3, 1, 1], 1))
+    return "\n".join(
+        [
+            *lines,
+            f'channels.n = {{ kind = "count", rate = "{rate}" }}',
+            "[solver]",
+            f"step = {step}",
+            "",
+        ]
+    )
+
+
+def tracker_for(text: str, **solver: object) -> Tracker:
+    """The text must end with its [solver] table."""
+    return load_tracker(
+        parse_model(text + "".join(f"{key} = {value!r}\n" for key, value in solver.items()))
+    )
+
+
+def simulated(text: str, steps: int, runs: int) -> tuple[list[Rows], Floats]:
+    results = [Simulator(parse_model(text), seed).run(steps) for seed in range(100, 100 + runs)]
+    return [rows for rows, _ in results], np.array([path for _, path in results])
+
+
+class Outcome(NamedTuple):
+    moments: Floats  # [run, row, mean or variance, state]
+    microseconds: float  # a row
+    flagged: float = 0.0
+    stored_bytes: int = 0
+
+    def error(self, truth: "Outcome") -> float:
+        """Root mean square error of the mean, in the true posterior's deviations."""
+        miss = self.moments[:, :, 0] - truth.moments[:, :, 0]
+        return float(np.sqrt(np.mean(miss**2 / truth.moments[:, :, 1])))
+
+
+def measure(tracker: Tracker, runs: Sequence[Rows], repeats: int = 3) -> Outcome:
+    """Each run's best time, averaged over the runs."""
+    seconds, moments, flags = [], [], []
+    for rows in runs:
+        times = []
+        for _ in range(repeats):
+            started = time.perf_counter()
+            state, estimates = tracker.advance(tracker.start(0.0), rows)
+            times.append(time.perf_counter() - started)
+        seconds.append(min(times) / len(estimates))
+        moments.append(np.stack([estimates.mean, estimates.variance], axis=1))
+        flags.append(estimates.table[:, -1] != 0)
+    stored = len(encode_track(Track(state=state)))
+    return Outcome(np.array(moments), 1e6 * float(np.mean(seconds)), float(np.mean(flags)), stored)

@@ -1,0 +1,149 @@
+"""Real servers on loopback, for benchmarks and tests. Each stops when its `with` block ends."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Self
+
+import httpx
+import redis
+
+ROOT = Path(__file__).parents[1]
+ZAKAI = [sys.executable, "-P", "-m", "app.cli.main"]
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
+
+
+def wait_until(is_done: Callable[[], object], seconds: float = 30) -> None:
+    deadline = time.monotonic() + seconds
+    while not is_done():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"{is_done} did not come true in {seconds} s")
+        time.sleep(0.02)
+
+
+class Process:
+    def __init__(
+        self,
+        command: Sequence[object],
+        log: Path,
+        port: int,
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
+        self.command = [str(word) for word in command]
+        self.log = log
+        self.port = port
+        self.url, self.ws = f"http://127.0.0.1:{port}", f"ws://127.0.0.1:{port}"
+        self.environment = {**os.environ, "PYTHONPATH": str(ROOT), **(environment or {})}
+        self.probe = "/readyz"
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self.kill()
+
+    def start(self, wait: bool = True) -> None:
+        self.log.parent.mkdir(parents=True, exist_ok=True)
+        with self.log.open("ab") as log:
+            self.process = subprocess.Popen(
+                self.command, env=self.environment, stdout=log, stderr=log, cwd=self.log.parent
+            )
+        try:
+            if wait:
+                wait_until(self._has_started, 300)
+        except BaseException:
+            self.kill()
+            raise
+
+    def _has_started(self) -> bool:
+        if self.process.poll() is not None:
+            raise RuntimeError(f"{self.command} ended:\n{self.log.read_text()[-2000:]}")
+        return self.is_ready()
+
+    def is_ready(self) -> bool:
+        try:
+            with socket.create_connection(("127.0.0.1", self.port), 5) as probe:
+                probe.sendall(f"GET {self.probe} HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n".encode())
+                return b" 200 " in probe.recv(64)
+        except OSError:
+            return False
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def stop(self) -> int:
+        self.process.send_signal(signal.SIGTERM)
+        return self.process.wait(30)
+
+    def processor_seconds(self) -> float:
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def resident_bytes(self) -> int:
+        pages = Path(f"/proc/{self.process.pid}/statm").read_text().split()[1]
+        return int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+
+class Server(Process):
+    def __init__(
+        self,
+        folder: Path,
+        *options: object,
+        command: str = "serve",
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
+        port = free_port()
+        words = [*ZAKAI, command, "--port", port, "--data", folder / "data", *options]
+        super().__init__(words, folder / f"server-{port}.log", port, environment)
+        self.http = httpx.Client(base_url=self.url, timeout=120, trust_env=False)
+
+
+class RedisServer(Process):
+    """With the settings under which an ack is durable."""
+
+    def __init__(self, folder: Path, *options: object) -> None:
+        port = free_port()
+        durable = ["--appendonly", "yes", "--appendfsync", "always", "--save", ""]
+        command = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", folder, *durable]
+        super().__init__([*command, *options], folder / "redis.log", port)
+        self.url = f"redis://127.0.0.1:{port}"
+        self.client = redis.Redis("127.0.0.1", port, retry=None)
+
+    def is_ready(self) -> bool:
+        try:
+            return bool(self.client.ping())
+        except redis.RedisError:
+            return False
+
+
+@contextmanager
+def redis_cluster(folder: Path) -> Iterator[list[RedisServer]]:
+    with ExitStack() as stack:
+        nodes = [
+            stack.enter_context(
+                RedisServer(
+                    folder / str(n), "--cluster-enabled", "yes", "--cluster-port", free_port()
+                )
+            )
+            for n in range(3)
+        ]
+        addresses = [f"127.0.0.1:{node.port}" for node in nodes]
+        subprocess.run(
+            ["redis-cli", "--cluster", "create", *addresses, "--cluster-yes"],
+            check=True,
+            capture_output=True,
+        )
+        wait_until(lambda: all("'ok'" in str(node.client.cluster("info")) for node in nodes))
+        yield nodes

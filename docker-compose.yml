@@ -1,0 +1,59 @@
+# One server on SQLite, at port 8000:   docker compose up
+# Replicas on Redis, at port 8080:      docker compose --profile replicas up balancer
+# Both need keys, as in: export ZAKAI_KEYS="admin $(openssl rand -hex 24)"
+
+x-environment: &environment
+  ZAKAI_KEYS: ${ZAKAI_KEYS:?set ZAKAI_KEYS to 'SCOPE KEY', as at the top of docker-compose.yml}
+  ZAKAI_ALLOWED_HOSTS: ${ZAKAI_ALLOWED_HOSTS:-localhost}
+
+x-server: &server
+  build:
+    context: .
+    dockerfile: docker/Dockerfile
+  restart: unless-stopped
+  stop_grace_period: 30s
+  cap_drop: [ALL]
+
+x-replica: &replica
+  <<: *server
+  profiles: [replicas]
+  environment:
+    <<: *environment
+    ZAKAI_STORE: redis://redis:6379
+  depends_on:
+    redis:
+      condition: service_healthy
+
+services:
+  zakai:
+    <<: *server
+    environment: *environment
+    ports: ["127.0.0.1:8000:8000"]
+    volumes: ["sessions:/data"]
+
+  replica-1: *replica
+  replica-2: *replica
+
+  balancer:
+    image: haproxy:3.0-alpine
+    profiles: [replicas]
+    restart: unless-stopped
+    ports: ["127.0.0.1:8080:8000"]
+    volumes: ["./docker/haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro"]
+    depends_on: [replica-1, replica-2]
+
+  redis:
+    image: redis:7-alpine
+    profiles: [replicas]
+    restart: unless-stopped
+    # It has no published port: only the other services can reach it.
+    command: [redis-server, /etc/redis.conf, --protected-mode, "no"]
+    volumes: ["./docker/redis.conf:/etc/redis.conf:ro", "redis:/data"]
+    healthcheck:
+      test: [CMD-SHELL, "redis-cli ping | grep -q PONG"]
+      interval: 2s
+      retries: 30
+
+volumes:
+  sessions:
+  redis:

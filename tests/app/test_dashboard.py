@@ -1,0 +1,131 @@
+"""Real Chromium against a real server."""
+
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from benchmarks.processes import Server
+from tests.conftest import need
+from tests.sockets import plain_rows, writer
+
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+# How many of a canvas's pixels are clearly coloured, unlike its grey axes.
+COLOURED = """canvas => {
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    return data.filter((red, i) => i % 4 === 0 && data[i + 3] > 30 && data[i + 2] - red > 80).length;
+}"""
+
+expect.set_options(timeout=30_000)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path = need("chromium")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    opened, faults = browser.new_page(), []
+    opened.on("pageerror", lambda error: faults.append(error))
+    opened.on(
+        "console",
+        lambda message: "Content Security" in message.text and faults.append(message.text),
+    )
+    opened.on("dialog", lambda dialog: faults.append(dialog.message))
+    yield opened
+    opened.close()
+    assert not faults
+
+
+def wait_for_drawing(page, label):
+    canvas = page.get_by_role("img", name=label, exact=True).first
+    for _ in range(200):
+        if canvas.evaluate(COLOURED) > 100:
+            return
+        page.wait_for_timeout(100)
+    pytest.fail(f"nothing was drawn in {label}")
+
+
+def test_the_demo_is_alive_and_usable_by_keyboard_and_phone(page, tmp_path):
+    with Server(tmp_path, command="demo") as demo:
+        assert "default-src 'none'" in page.goto(demo.url).headers["content-security-policy"]
+        expect(page.locator("#sessions li")).to_have_count(3)
+        for label in ("y against x", "Density now", "demo-two-peaks: density of x over time"):
+            wait_for_drawing(page, label)
+        for _ in range(4):
+            page.keyboard.press("Tab")
+        page.keyboard.press("Enter")
+        expect(page.locator("h1")).to_have_text("demo-radar")
+        assert page.url.endswith("#/sessions/demo-radar")
+        page.get_by_label("Against").first.select_option("vy")
+        for label in ("x over time", "Density of x over time", "Density of x now", "vy against x"):
+            wait_for_drawing(page, label)
+        summary = page.locator("#summary")
+        expect(summary).not_to_have_text(summary.inner_text())
+        expect(page.locator("table").last).to_contain_text("bearing (innovations)")
+
+        light = page.evaluate("getComputedStyle(document.body).backgroundColor")
+        page.emulate_media(color_scheme="dark")
+        assert page.evaluate("getComputedStyle(document.body).backgroundColor") != light
+        page.set_viewport_size({"width": 360, "height": 700})
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_key_history_flags_text_and_reconnection(page, tmp_path, models):
+    key = "key-for-the-dashboard-test"
+    with Server(tmp_path, "--models", models, environment={"ZAKAI_KEYS": f"write {key}"}) as server:
+
+        def observe(t, z):
+            body = {"rows": [{"t": t, "values": {"z": z}}]}
+            server.http.post(
+                "/v1/sessions/s/observations?model=mixed",
+                json=body,
+                headers={"Authorization": f"Bearer {key}"},
+            )
+
+        for t in range(1, 6):
+            observe(t, 0.1)
+        addresses = []
+        page.on("websocket", lambda socket: addresses.append(socket.url))
+        page.goto(f"{server.url}/#/sessions/s")
+        for attempt in ("wrong-key", key):
+            page.get_by_label("API key").fill(attempt)
+            page.keyboard.press("Enter")
+            if attempt != key:
+                expect(page.locator("#key-problem")).to_have_text("That key was not accepted.")
+        expect(page.locator("#description")).to_have_text("mixed: <img src=x onerror=alert(1)>")
+        expect(page.locator("#summary")).to_contain_text("row 5,")
+        wait_for_drawing(page, "x over time")
+
+        server.kill()
+        expect(page.locator("#connection")).to_contain_text("Reconnecting")
+        server.start()
+        observe(6, 500)
+        expect(page.locator("#flags")).to_contain_text("Check the sensor")
+        expect(page.locator("#sessions")).to_contain_text("Outlier")
+        assert len(addresses) >= 2
+        assert not any(key in address for address in addresses)
+
+
+def test_a_fast_writer_fills_only_a_bounded_buffer(page, sqlite_server):
+    rows = plain_rows(100_000)
+    with writer(sqlite_server, "fast", "model=plain") as peer:
+        page.goto(sqlite_server.url)
+        page.evaluate("""async () => {
+            const { Feed } = await import("/static/feed.js");
+            const info = await (await fetch("/v1/sessions/fast")).json();
+            window.feed = new Feed(new AbortController().signal, info, { state: "x", forecast: true });
+        }""")
+        for start in range(0, len(rows), 500):
+            peer.send({"type": "observe", "rows": rows[start : start + 500]})
+            peer.next("ack")
+    for _ in range(200):
+        if page.evaluate("feed.rows.at(-1)?.row === 100000 && feed.fan.length > 0"):
+            break
+        page.wait_for_timeout(100)
+    last, held, frames, fan = page.evaluate(
+        "[feed.rows.at(-1).row, feed.rows.length, feed.frames.length, feed.fan.length]"
+    )
+    assert (last, held, fan) == (100_000, 1000, 6)
+    assert frames <= 401

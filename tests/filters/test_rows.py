@@ -1,0 +1,225 @@
+"""The meaning of rows, against the exact filter."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from filters.errors import RowError
+from filters.replay import MOST_ROWS_HELD
+from filters.rows import LEFT_OUT, NULL, Rows
+from filters.snapshot import decode_track, encode_track
+from filters.track import Track, apply_rows
+from tests.conftest import MIXED
+from tests.support import (
+    Kalman,
+    default_kalman,
+    errors,
+    numerical_flags,
+    rows_of,
+    run,
+    sample,
+    simulate,
+    tracker_of,
+)
+
+CHANNELS = [
+    'y = { kind = "increment", h = "2*x", noise = 0.5 }',
+    'slow = { kind = "increment", h = "x", noise = 2 }',
+    sample(),
+]
+SENSORS = [("increment", 2.0, 0.5), ("increment", 1.0, 2.0), ("sample", 1.0, 0.5)]
+EVENTS = ['n = { kind = "event", rate = "2*exp(0.5*x)" }']
+
+
+def ragged(rows, random):
+    """Leave out increments so that later ones cover them, lose some, and drop whole rows."""
+    values, kept = rows.values.copy(), random.random(len(rows.times)) < 0.7
+    values[random.random(len(values)) < 0.8, 2] = LEFT_OUT
+    for column, share in ((0, 0.3), (1, 0.85)):
+        for row in range(len(values) - 1):
+            if not kept[row] or random.random() < share:
+                values[row + 1, column] += values[row, column]
+                values[row, column] = LEFT_OUT
+            elif random.random() < 0.1:
+                values[row, column] = NULL
+    return Rows(rows.times[kept], values[kept])
+
+
+@pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive"])
+def test_ragged_rows(method):
+    tracker = tracker_of(channels=CHANNELS, method=method)
+    rows = ragged(simulate(tracker, 400)[0], np.random.default_rng(1))
+    mean, variance, likelihood = default_kalman(*SENSORS).run(rows)
+    estimates = run(tracker, rows)
+    assert np.sqrt(np.mean(errors(estimates, mean, variance) ** 2)) < 0.01
+    assert estimates.log_likelihood[-1] == pytest.approx(likelihood[-1], abs=0.15)
+    assert not numerical_flags(estimates)
+
+
+@pytest.mark.parametrize("method", ["auto", "chaos", "yau", "euler", "adaptive", "particle"])
+def test_batching_and_storage_change_nothing(method):
+    tracker = tracker_of(channels=CHANNELS, method=method, solver="particles = 500")
+    random = np.random.default_rng(2)
+    regular = simulate(tracker, 120)[0]
+    regular.values[:40, 2] = LEFT_OUT
+    regular.values[90, 2] = 60
+    rest = ragged(regular.part(40, None), random)
+    rows = Rows(*(np.concatenate([a[:40], b]) for a, b in zip(regular, rest, strict=True)))
+    track, tables, start = Track(0.0), [], 0
+    while start < len(rows.times):
+        stop = start + random.integers(1, 6)
+        applied = apply_rows(tracker, track, rows.part(start, stop), 0)
+        track, start = decode_track(encode_track(applied.track)), stop
+        tables.append(applied.estimates.table)
+    np.testing.assert_array_equal(np.concatenate(tables), run(tracker, rows).table)
+
+
+def test_a_sharp_span_with_other_readings_inside_is_flagged():
+    tracker = tracker_of(channels=CHANNELS)
+    rows, _ = simulate(tracker, 20)
+    rows.values[:-1, 0], rows.values[-1, 0] = LEFT_OUT, rows.values[:, 0].sum()
+    assert run(tracker, rows).flags[-1] == ("coarse_span",)
+
+
+def test_an_increment_is_exact_for_a_brownian_state_at_a_coarse_step():
+    tracker = tracker_of(drift=0, step=0.25, extent="range = [-9, 9]")
+    rows, _ = simulate(tracker, 20)
+    mean, variance, likelihood = default_kalman(slope=0.0).run(rows)
+    estimates = run(tracker, rows)
+    assert errors(estimates, mean, variance).max() < 1e-4
+    np.testing.assert_allclose(estimates.log_likelihood, likelihood, atol=1e-4)
+
+
+def test_equal_times_are_one_row_in_pieces():
+    tracker = tracker_of(MIXED)
+    whole = run(tracker, [(0.01, {"dY": 0.02, "dN": 2, "z": 0.1})])
+    pieces = run(
+        tracker,
+        [(0.01, {"dN": 1}), (0.01, {"z": 0.1}), (0.01, {"dY": 0.02}), (0.01, {"dN": 1, "dY": 0})],
+    )
+    np.testing.assert_allclose(pieces.table[-1], whole.table[-1], atol=1e-8)
+
+
+def test_an_increment_over_no_time_is_flagged_and_left_out():
+    estimates = run(tracker_of(), [(0.01, {"y": 0.02}), (0.01, {"y": 0.3}), (0.02, {"y": 0.0})])
+    assert estimates.flags == [(), ("zero_span",), ()]
+    assert estimates.mean[1] == pytest.approx(estimates.mean[0])
+
+
+@pytest.mark.parametrize("method", ["splitting", "adaptive"])
+def test_silence_is_evidence_unless_the_detector_is_off(method):
+    tracker = tracker_of(channels=EVENTS, method=method)
+    off, silent = (run(tracker, [(1.0, values)]) for values in ({"n": None}, {}))
+    assert (off.mean[0, 0], off.log_likelihood[0]) == pytest.approx((0.3 / np.e, 0), abs=1e-5)
+    stepped = run(tracker, [(t / 50, {"n": 0}) for t in range(1, 51)])
+    np.testing.assert_allclose(silent.table[-1], stepped.table[-1], atol=3e-3)
+    assert silent.mean[0, 0] < off.mean[0, 0] - 0.2
+
+
+def test_a_sample_sees_its_rows_input_and_the_drift_sees_it_afterwards():
+    tracker = tracker_of(head="inputs.u = 0", drift="u - x", channels=[sample("x + u")])
+    moved = run(tracker, [(1.0, {"u": 2.0, "z": 2.4}), (2.0, {"u": None})])
+    plain = run(tracker, [(1.0, {"z": 0.4}), (2.0, {})])
+    np.testing.assert_allclose(moved.mean[:, 0] - plain.mean[:, 0], [0, 2 - 2 / np.e], atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive", "particle"])
+@pytest.mark.parametrize("gap", [1e3, 1e10])
+def test_a_long_gap_ends_at_the_stationary_law(method, gap):
+    estimates = run(tracker_of(method=method), [(0.01, {"y": 0.05}), (gap, {"y": None})])
+    assert errors(estimates, [0, 0], [1, 0.5])[-1] < (0.03 if method == "particle" else 1e-4)
+    assert estimates.log_likelihood[1] == estimates.log_likelihood[0]
+    assert not numerical_flags(estimates)
+
+
+@pytest.mark.parametrize(
+    ("unit", "origin", "second"), [(1e-9, 0, 1.0), (1e6, 5e9, 1.0), (1, 0, 1e-6), (1, 0, 1e7)]
+)
+@pytest.mark.parametrize("ranged", [True, False])
+def test_units_do_not_matter(unit, origin, second, ranged):
+    plain = tracker_of(drift="-x**3")
+    rows, _ = simulate(plain, 100)
+    u = f"((x - {origin})/{unit})"
+    scaled = tracker_of(
+        drift=f"-{unit / second}*{u}**3",
+        diffusion=unit / second**0.5,
+        prior=f"{{ mean = {origin + 0.3 * unit}, sd = {0.8 * unit} }}",
+        extent=f"range = [{origin - 6 * unit}, {origin + 6 * unit}]" if ranged else "",
+        channels=[
+            f'y = {{ kind = "increment", h = "2*{u}/{second}", noise = {0.5 / second**0.5} }}'
+        ],
+        step=0.01 * second,
+    )
+    expected = run(plain, rows)
+    estimates = run(scaled, Rows(rows.times * second, rows.values))
+    assert (
+        errors(estimates, origin + unit * expected.mean, unit**2 * expected.variance).max() < 5e-3
+    )
+
+
+def test_epoch_times_give_the_same_numbers():
+    tracker = tracker_of(step=0.001)
+    rows, _ = simulate(tracker, 300)
+    shifted = run(tracker, Rows(rows.times + 1.7e9, rows.values), 1.7e9)
+    np.testing.assert_array_equal(shifted.table, run(tracker, rows).table)
+
+
+def test_a_span_older_than_the_replay_limit_is_flagged():
+    tracker = tracker_of(channels=CHANNELS, step=1e-5)
+    rows, _ = simulate(tracker, MOST_ROWS_HELD + 10)
+    rows.values[:-1, 1:], rows.values[-1, 1] = LEFT_OUT, rows.values[:, 1].sum()
+    before, _ = tracker.advance(tracker.start(0.0), rows.part(0, -1))
+    assert not before.checkpoints
+    assert "coarse_span" in tracker.advance(before, rows.part(-1, None))[1].flags[0]
+
+
+@pytest.mark.parametrize(
+    ("row", "code"),
+    [
+        ((0.005, {}), "time_backwards"),
+        ((np.nan, {}), "invalid_value"),
+        ((0.02, {"dN": -1}), "invalid_count"),
+        ((0.02, {"dN": 0.5}), "invalid_count"),
+        ((0.02, {"dY": -np.inf}), "invalid_value"),
+    ],
+)
+def test_a_bad_row_is_named(row, code):
+    with pytest.raises(RowError, match=r"^rows\[1\]") as refused:
+        run(tracker_of(MIXED), [(0.01, {"dY": 0.1}), row])
+    assert refused.value.code == code
+
+
+@given(st.permutations(range(9)), st.sampled_from([None, 0.0]))
+def test_late_rows_end_exactly_as_the_sorted_run(order, t0):
+    tracker = tracker_of(MIXED)
+    rows = rows_of(
+        tracker,
+        [
+            (0.01 * (i + 1), {"dY": 0.03 * (-1) ** i} if i % 3 else {"dN": 1, "z": 0.1 * i})
+            for i in range(9)
+        ],
+    )
+    track = Track(t0, lateness=0.085)
+    for index in order:
+        track = apply_rows(tracker, track, rows.part(index, index + 1), 0).track
+        track = decode_track(encode_track(track))
+    expected = apply_rows(tracker, Track(t0), rows, 0).track.state
+    np.testing.assert_array_equal(track.state.belief.vector, expected.belief.vector)
+    np.testing.assert_array_equal(track.state.fit, expected.fit)
+
+
+def test_late_rows_are_bounded_and_match_the_exact_filter():
+    tracker = tracker_of(channels=[sample()], step=1)
+    rows, _ = simulate(tracker, 300)
+    arrival = np.argsort(rows.times + np.random.default_rng(0).uniform(0, 4, 300))
+    track = Track(0.0, lateness=4)
+    for index in arrival:
+        applied = apply_rows(tracker, track, rows.part(index, index + 1), 0)
+        track = applied.track
+        assert len(applied.estimates) <= 10
+        assert len(track.anchors) <= 4
+    mean, _, _ = Kalman(-1.0, 1.0, 0.3, 0.64, SENSORS[2:]).run(rows)
+    assert applied.estimates.mean[-1] == pytest.approx(mean[-1], abs=1e-4)
+    with pytest.raises(RowError, match="lateness window"):
+        apply_rows(tracker, track, rows_of(tracker, [(295.5, {"z": 0})]), 0)

@@ -1,0 +1,67 @@
+import re
+
+import pytest
+
+from filters.errors import ModelError
+from filters.model_file import parse_model
+from precompute.choice import choose_plan
+from precompute.matrices import silent
+from tests.support import model_text, sample
+
+
+def plan_of(text):
+    return choose_plan(parse_model(text), silent)[0]
+
+
+def cube(dims, solver):
+    state = 'states.x{0} = {{ drift = "-x{0}**3", diffusion = 1, prior = {{ mean = 0, sd = 1 }}, range = [-5, 5] }}\n'
+    return "".join(map(state.format, range(dims))) + f"[solver]\nstep = 0.01\n{solver}"
+
+
+def test_a_sharper_sensor_gets_a_larger_basis():
+    blunt, sharp = (
+        plan_of(model_text(channels=[sample(noise=noise)], step=0.1)) for noise in (2, 0.1)
+    )
+    assert blunt.home.size < sharp.home.size
+    assert 0 < sharp.estimated_error < 2e-3
+    assert "converged" in sharp.reason
+
+
+def test_a_given_size_is_kept_and_its_error_reported():
+    plan = plan_of(model_text(solver="size = 16"))
+    assert (plan.home.size, plan.may_refine, plan.may_move) == (16, False, False)
+    assert "flagged" in plan.reason
+
+
+def test_auto_follows_the_density_where_there_is_no_range():
+    plan = plan_of(model_text(extent="", drift="-x**3"))
+    assert plan.home.method == "adaptive"
+    assert "no range" in plan.reason
+
+
+def test_fast_coefficients_get_sub_steps():
+    assert plan_of(model_text(drift="-x + 30*sin(400*t)")).home.substeps > 1
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        (model_text(extent="", solver='method = "yau"'), "states.x.range: yau needs one"),
+        (cube(4, 'method = "splitting"'), 'use method = "adaptive"'),
+        (
+            cube(3, 'method = "splitting"\nsize = 1000'),
+            'over the limit of 1,024 MB; lower the size, use method = "adaptive"',
+        ),
+        (cube(5, 'method = "adaptive"\nsize = 40'), "over the limit"),
+        (cube(5, 'method = "particle"\nparticles = 10000000'), "solver.particles"),
+        (
+            model_text(solver='method = "chaos"\nsize = 1000\norder = 30\nmodes = 8'),
+            "over the limit",
+        ),
+        (model_text(drift="sin(t)", solver='method = "chaos"\nmodes = 2'), "solver.modes"),
+    ],
+    ids=range(7),
+)
+def test_what_cannot_be_done_is_refused_with_the_alternative(text, advice):
+    with pytest.raises(ModelError, match=re.escape(advice)):
+        plan_of(text)
