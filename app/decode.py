@@ -1,6 +1,7 @@
 """From bytes on the wire to checked rows."""
 
 import json
+import marshal
 import struct
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -10,13 +11,15 @@ import orjson
 from pydantic import TypeAdapter, ValidationError
 
 from app import wire
+from filters.arrays import Floats
 from filters.errors import DataError, RowError, quoted, suggest
 from filters.model import Model
 from filters.rows import LEFT_OUT, NULL, Rows
 
 Shape = TypeVar("Shape")
 
-QUICK_BYTES = 64 << 10  # parsed in one call, which holds the interpreter's lock throughout
+QUICK_BYTES = 128 << 10  # decoded on the event loop
+SHELVING_BYTES = 512 << 10  # less is parsed in one call, which holds the interpreter's lock
 CHUNK_ROWS = 500
 
 # A binary frame: magic, flags, seq (0: none), rows, columns; then t and each column as float64.
@@ -45,22 +48,41 @@ class Observation(NamedTuple):
     rows: Rows
     seq: int | None
     each: bool
+    seqs: Floats | None = None  # of each row, if they came in separate messages
+
+
+class Refused(NamedTuple):
+    error: DataError
+    seq: int | None
+
+
+Message = Observation | wire.ObserveRow | wire.DensityRequest | Refused
 
 
 def load_json(data: str | bytes) -> Any:
-    if len(data) <= QUICK_BYTES:
+    if len(data) <= SHELVING_BYTES:
         try:
             return orjson.loads(data)
         except orjson.JSONDecodeError:
             pass  # the standard parser reads NaN, so that validation can name its field
     try:
-        # A hook written in Python lets other threads run during a long parse.
-        return json.loads(data, object_hook=lambda parsed: parsed, parse_int=_whole_number)
+        hook = _shelved if len(data) > SHELVING_BYTES else None
+        return json.loads(data, object_hook=hook, parse_int=_whole_number)
     except (ValueError, RecursionError) as error:
         cause = "it nests too deeply" if isinstance(error, RecursionError) else error
         raise DataError(
             f"not valid JSON: {cause}; send one JSON object", "malformed_json"
         ) from None
+
+
+def _shelved(parsed: dict[str, Any]) -> object:
+    """Called for each object of a long text, which lets other threads run in between. Rows are
+    kept as bytes until they are validated, since the collector would stop everyone to walk them."""
+    return marshal.dumps(parsed) if parsed.keys() == {"t", "values"} else parsed
+
+
+def _unshelved(rows: Sequence[Any]) -> list[Any]:
+    return [marshal.loads(row) if type(row) is bytes else row for row in rows]
 
 
 def _whole_number(text: str) -> int | float:
@@ -99,7 +121,7 @@ def checked_with_rows(
     if not isinstance(rows, list):
         return checked(adapter, content), []
     check_count(len(rows), max_rows)
-    return checked(adapter, {**content, "rows": rows[:1]}), rows
+    return checked(adapter, {**content, "rows": _unshelved(rows[:1])}), rows
 
 
 def check_count(rows: int, max_rows: int) -> None:
@@ -125,7 +147,7 @@ class RowReader:
     def table(self, rows: Sequence[Any]) -> Rows:
         """Validate rows as they came from JSON."""
         parts = [
-            self.arrange(checked(_ROWS, rows[start : start + CHUNK_ROWS], start), start)
+            self.arrange(checked(_ROWS, _unshelved(rows[start : start + CHUNK_ROWS]), start), start)
             for start in range(0, max(len(rows), 1), CHUNK_ROWS)
         ]
         return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
@@ -142,6 +164,15 @@ class RowReader:
                 cells[offset + places[name]] = NULL if value is None else value
             offset += width
         return Rows(np.array([row["t"] for row in rows]), np.array(cells).reshape(len(rows), width))
+
+    def group(self, singles: Sequence[wire.ObserveRow], held: int) -> Observation:
+        """Messages of one row each, as one. Raises if any is a resend, or has a bad name."""
+        seqs = [held]
+        for single in singles:
+            seqs.append(single.get("seq") or seqs[-1] + 1)
+            if not seqs[-2] < seqs[-1] <= wire.LARGEST_SEQ:
+                raise DataError("seq: does not grow; number the messages in order")
+        return Observation(self.arrange(singles), seqs[-1], True, np.array(seqs[1:], np.float64))
 
     def frame(self, data: bytes, max_rows: int) -> Observation:
         if len(data) < FRAME_HEADER.size or data[:4] != FRAME_MAGIC:
@@ -167,7 +198,30 @@ class RowReader:
         return Observation(rows, seq or None, bool(flags))
 
 
-def frame_seq(data: bytes) -> int | None:
+def read_message(data: str | bytes, reader: RowReader, max_rows: int) -> Message:
+    """A writer's message, in text or binary."""
+    seq = None
+    try:
+        if isinstance(data, bytes) and not data.startswith(b"{"):
+            seq = _frame_seq(data)
+            return reader.frame(data, max_rows)
+        content = load_json(data)
+        seq = seq_of(content)
+        kind = content.get("type") if isinstance(content, dict) else None
+        if kind == "density":
+            return checked(DENSITY_REQUEST, content)
+        if kind != "observe":
+            problem = 'type: missing or unknown; send an object of type "observe" or "density"'
+            raise DataError(problem, "invalid_message")
+        if "rows" not in content:
+            return checked(OBSERVE_ROW, content)
+        batch, rows = checked_with_rows(OBSERVE_ROWS, content, max_rows)
+        return Observation(reader.table(rows), batch.get("seq"), batch.get("each", False))
+    except DataError as error:
+        return Refused(error, seq)
+
+
+def _frame_seq(data: bytes) -> int | None:
     if len(data) < FRAME_HEADER.size or data[:4] != FRAME_MAGIC:
         return None
     return seq_of({"seq": FRAME_HEADER.unpack_from(data)[2] or None})

@@ -8,6 +8,7 @@ columns, each two little-endian bytes, and then the table in little-endian float
 import math
 import struct
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -95,6 +96,9 @@ def density_of(density: Density, seq: int, time: float) -> wire.Density:
     }
 
 
-def json_list(items: Iterator[Any]) -> orjson.Fragment:
-    """A long list, encoded item by item so that other threads keep running."""
-    return orjson.Fragment(b"[" + b",".join(map(orjson.dumps, items)) + b"]")
+def json_pieces(name: str, items: Iterator[Any], rest: dict[str, Any]) -> list[bytes]:
+    """An object with one long list under `name`, in pieces that are each quick to make and send."""
+    pieces = [b'{"%s":[' % name.encode()]
+    while part := list(islice(items, CHUNK_ROWS // 4)):
+        pieces.append((b"," if len(pieces) > 1 else b"") + orjson.dumps(part)[1:-1])
+    return [*pieces, b"]," + orjson.dumps(rest)[1:]]

@@ -42,6 +42,7 @@ class Session:
         self.ended: ZakaiError | None = None
         self.closing = False  # a new writer is waiting for the rest to be stored
         self.changed = asyncio.Event()  # set when stored_seq or ended changes
+        self.quick_rows = served.tracker.method.stride * QUICK_SHARE
         self.unstored_rows = 0
         self.unstored_since = 0.0
         self._record = record._replace(state=b"")
@@ -63,15 +64,16 @@ class Session:
         belief = state.belief if state else tracker.method.prior
         start = state.time if state else times[0] if self.track.t0 is None else self.track.t0
         held = sum(len(point.legs) for point in state.checkpoints) if state else 0
-        legs = max(len(times), (times[-1] - start) / tracker.model.solver.step / 2) + held
-        return bool(legs <= tracker.method.stride_of(belief.layout) * QUICK_SHARE)
+        legs = max(len(times), (float(times[-1]) - start) / tracker.model.solver.step / 2) + held
+        return bool(legs <= self.quick_rows and tracker.method.is_home(belief.layout))
 
     def compute(
         self, observation: Observation, seq: int, questions: Sequence[Question], check: Check
     ) -> Step:
         """Changes nothing, so it may run in a thread, fail, or be thrown away."""
         rows, each, kept = observation.rows, observation.each, self.settings.history_rows
-        return take_step(self.served.tracker, self.track, rows, seq, each, questions, kept, check)
+        tags = seq if observation.seqs is None else observation.seqs
+        return take_step(self.served.tracker, self.track, rows, tags, each, questions, kept, check)
 
     def accept(self, step: Step, seq: int) -> None:
         rows = step.track.rows_seen - self.track.rows_seen

@@ -41,6 +41,7 @@ class Method:
         # A window is never left pressed against its edge, where the density would stick.
         self._resting_stops = 1 << OFF_EDGE if self.windows else 0
         self._home = solvers(plan.home)
+        self.stride = self._home.stride
 
     @cached_property
     def prior(self) -> Belief:
@@ -72,7 +73,9 @@ class Method:
         index, count = 0, len(legs)
         while True:
             vector = belief.vector
-            at_home = belief.layout is self.plan.home or belief.layout == self.plan.home
+            at_home = self.is_home(belief.layout)
+            if at_home and belief.layout is not self.plan.home:  # identity is quicker to test
+                belief = Belief(self.plan.home, vector)
             solver = self._home if at_home else self.solvers(belief.layout)
             end, stops = index + solver.stride, self._stops
             unsettled = vector[RESTING] or not at_home
@@ -99,9 +102,8 @@ class Method:
                 return belief
             check()
 
-    def stride_of(self, layout: Layout) -> int:
-        """Zero away from home, where the matrices may first have to be built."""
-        return self._home.stride if layout == self.plan.home else 0
+    def is_home(self, layout: Layout) -> bool:
+        return layout is self.plan.home or layout == self.plan.home
 
     @cached_property
     def _is_exact(self) -> bool:

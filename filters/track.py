@@ -51,10 +51,15 @@ class Applied(NamedTuple):
 
 
 def apply_rows(
-    tracker: Tracker, track: Track, rows: Rows, tag: float, check: Callable[[], None] = unlimited
+    tracker: Tracker,
+    track: Track,
+    rows: Rows,
+    tag: float | Floats,
+    check: Callable[[], None] = unlimited,
 ) -> Applied:
     """Apply at least one row; all of them or none."""
-    tags = np.full(len(rows.times), tag, dtype=np.float64)
+    tags = np.empty(len(rows.times))
+    tags[:] = tag
     state, anchors = track.state, list(track.anchors)
     if track.lateness and _has_late_rows(tracker, track, rows):
         check()

@@ -202,8 +202,8 @@ def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: 
         if not np.isfinite(signals[c]).all() or (channel.kind == "count" and signals[c].min() < 0):
             half_step = -1
     if half_step < 0 or grid.size < 24 or model.states[0].boundary == "periodic":
-        none = np.empty((0, 0))
-        return Tables(-1, none, none, np.empty(0), none, np.empty(0), np.empty(0), none, 0.0)
+        none, flat = np.empty((0, 0)), np.empty(0)
+        return Tables(-1, none, none, flat, flat, none, flat, flat, none, 0.0)
 
     leg = LegEditor(model).empty()[0]
     leg[LEAD] = leg[LAG] = step / 2
@@ -220,8 +220,9 @@ def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: 
         signals=signals,
         log_signals=np.log(np.maximum(signals, 1e-200)),
         noise=noise,
-        roughness=np.ascontiguousarray(np.minimum(roughness.T, 1e6) * grid.root_weights),
-        span_error=span_error * grid.root_weights,
+        log_scale=np.log(noise * math.sqrt(2 * math.pi * step)),
+        roughness=np.ascontiguousarray(np.minimum(roughness.T, 1e6)),
+        span_error=span_error,
         event_rate=total_rate(model, grid, "event"),
         moments=powers @ ladder.rungs[half_step].T * math.exp(ladder.logs[half_step]),
         centre=centre,

@@ -1,13 +1,17 @@
 """What the routes share: parameter types, bodies, responses and their OpenAPI descriptions."""
 
+import asyncio
 import re
+from collections.abc import AsyncIterator, Iterator
 from typing import Annotated, Any
 
 import orjson
 from fastapi import Path, Query, Request, Response
+from fastapi.responses import StreamingResponse
 from starlette.requests import ClientDisconnect, HTTPConnection
 
 from app import wire
+from app.encode import json_pieces
 from app.keys import Grant
 from app.service import Service
 from filters.errors import ZakaiError
@@ -46,6 +50,22 @@ def state_names(states: str | None) -> list[str] | None:
 
 def reply(content: object, status: int = 200) -> Response:
     return Response(orjson.dumps(content), status, media_type="application/json")
+
+
+def long_reply(name: str, items: Iterator[Any], **rest: Any) -> Response:
+    """Call it in a thread. There must be at least one field in `rest`."""
+    pieces = json_pieces(name, items, rest)
+    if len(pieces) <= 3:
+        return Response(b"".join(pieces), media_type="application/json")
+
+    async def one_by_one() -> AsyncIterator[bytes]:
+        pieces.reverse()
+        while pieces:
+            yield pieces.pop()
+            await asyncio.sleep(0)
+
+    length = {"content-length": str(sum(map(len, pieces)))}
+    return StreamingResponse(one_by_one(), headers=length, media_type="application/json")
 
 
 async def read_body(request: Request) -> bytes:

@@ -9,7 +9,7 @@ from fastapi import APIRouter, Query, Request, Response
 from app import wire
 from app.catalog import Served
 from app.decode import ONE_SHOT, check_count, checked_with_rows, load_json
-from app.encode import ROW, SEQ, json_list
+from app.encode import ROW, SEQ
 from app.evaluate import Step, smooth_step, take_step
 from app.files.options import ReadOptions
 from app.files.reader import RowFile
@@ -21,9 +21,9 @@ from app.routes.common import (
     Ask,
     States,
     json_body,
+    long_reply,
     permitted,
     read_body,
-    reply,
     returns,
     state_names,
 )
@@ -131,10 +131,11 @@ def _run(
     if step:
         step.replies[:, SEQ] = step.replies[:, ROW]
     state = (step.track if step else track).current(tracker)
-    result = {
-        "estimates": json_list(step.estimates(served.dims) if step else iter(())),
-        "density": density_message(served, state, count, asked.get("states")),
-        "fit": summarise(served.model, state.fit),
-        "notices": notices,
-    }
-    return reply(result), step
+    response = long_reply(
+        "estimates",
+        step.estimates(served.dims) if step else iter(()),
+        density=density_message(served, state, count, asked.get("states")),
+        fit=summarise(served.model, state.fit),
+        notices=notices,
+    )
+    return response, step

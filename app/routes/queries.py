@@ -5,7 +5,7 @@ from typing import Annotated
 from fastapi import APIRouter, Query, Request, Response
 
 from app import wire
-from app.encode import json_list, latest_estimate
+from app.encode import latest_estimate
 from app.posterior import density_message
 from app.routes.common import (
     EXAMPLE_DENSITY,
@@ -57,7 +57,7 @@ async def get_densities(
         density_message(served, decode_track(frame.state).current(served.tracker), frame.seq, names)
         for frame in frames
     )
-    return await service.workers.job(lambda check: reply({"densities": json_list(densities)}))
+    return await service.workers.job(lambda check: reply({"densities": list(densities)}))
 
 
 @router.get(

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from app import wire
 from app.decode import BATCH, Observation, checked_with_rows, load_json
-from app.encode import ROW, estimate_of, json_list, latest_estimate, unpack, values_of
+from app.encode import ROW, estimate_of, latest_estimate, unpack, values_of
 from app.evaluate import merge_history
 from app.routes.common import (
     EXAMPLE_ESTIMATE,
@@ -16,6 +16,7 @@ from app.routes.common import (
     SessionId,
     grant_of,
     json_body,
+    long_reply,
     permitted,
     read_body,
     reply,
@@ -64,7 +65,7 @@ async def list_sessions(
         await service.store.page(longer, after, limit + 1) if longer.startswith(shorter) else []
     )
     following = records[limit - 1].id if len(records) > limit else None
-    return reply({"sessions": json_list(map(_summary, records[:limit])), "next": following})
+    return reply({"sessions": list(map(_summary, records[:limit])), "next": following})
 
 
 @router.get("/{session_id}", responses=returns(wire.SessionInfo))
@@ -124,9 +125,7 @@ async def get_history(
             )
             cells = records[(records[:, ROW] >= first) & (records[:, ROW] <= last)].tolist()
         following = last if last < record.rows else None
-        return reply(
-            {"estimates": json_list(map(entry, cells)), "first_row": kept_from, "next": following}
-        )
+        return long_reply("estimates", map(entry, cells), first_row=kept_from, next=following)
 
     return await service.workers.job(render)
 
@@ -169,5 +168,5 @@ async def post_observations(
         raise session.ended
     estimates = step.estimates(served.dims) if step else iter(())
     return await service.workers.for_session(
-        lambda check: reply({"seq": session.stored_seq, "estimates": json_list(estimates)})
+        lambda check: long_reply("estimates", estimates, seq=session.stored_seq)
     )

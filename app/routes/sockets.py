@@ -16,6 +16,7 @@ from filters.errors import ZakaiError, quoted, suggest
 
 Options = TypeVar("Options", bound=BaseModel)
 
+READ_AHEAD, READ_AHEAD_BYTES = 128, 256 << 10
 PARTING_SECONDS = 5  # for a peer that does not read its last message
 
 
@@ -28,6 +29,7 @@ class Socket:
         self.websocket = websocket
         self.service = service_of(websocket)
         self.turns = Turns()
+        self.is_gone = False
 
     def options(self, shape: type[Options]) -> Options:
         query = self.websocket.query_params
@@ -45,8 +47,6 @@ class Socket:
             raise ZakaiError(problem, "invalid_request") from None
 
     async def receive(self) -> str | bytes:
-        if self.turns.is_over:
-            await self.turns.give_way()
         try:
             message = await self.websocket.receive()
         except RuntimeError:
@@ -60,10 +60,12 @@ class Socket:
         try:
             await self.websocket.send({"type": "websocket.send", "text": text})
         except Exception:  # servers and Starlette each have their own ways to say "closed"
-            raise GoneError from None
+            self.is_gone = True  # `receive` reports it, after the messages that came before
 
     async def send_all(self, texts: Iterable[str]) -> None:
         for text in texts:
+            if self.is_gone:
+                return
             await self.send(text)
             if self.turns.is_over:
                 await self.turns.give_way()
@@ -71,6 +73,41 @@ class Socket:
     async def send_error(self, error: ZakaiError, seq: int | None = None) -> None:
         self.service.metrics.refusals.labels(error.code).inc()
         await self.send(error_text(error, seq))
+
+
+class Inbox:
+    """Reads ahead by a bounded amount, so that the handler sees what has queued up."""
+
+    def __init__(self, socket: Socket) -> None:
+        self._socket = socket
+        self._waiting: list[str | bytes] = []
+        self._size = 0
+        self._is_closed = False
+        self._filled, self._taken = asyncio.Event(), asyncio.Event()
+
+    async def fill(self) -> None:
+        with suppress(GoneError):
+            while True:
+                data = await self._socket.receive()
+                self._waiting.append(data)
+                self._size += len(data)
+                self._filled.set()
+                if len(self._waiting) >= READ_AHEAD or self._size >= READ_AHEAD_BYTES:
+                    self._taken.clear()
+                    await self._taken.wait()
+        self._is_closed = True
+        self._filled.set()
+
+    async def take(self) -> list[str | bytes]:
+        while not self._waiting:
+            if self._is_closed:
+                raise GoneError
+            self._filled.clear()
+            await self._filled.wait()
+            self._socket.turns.begin()
+        waiting, self._waiting, self._size = self._waiting, [], 0
+        self._taken.set()
+        return waiting
 
 
 @asynccontextmanager

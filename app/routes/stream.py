@@ -2,32 +2,22 @@
 
 import asyncio
 import time
-from typing import Annotated, Any
+from contextlib import suppress
+from typing import Annotated, cast
 
 from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
 
 from app import wire
-from app.decode import (
-    DENSITY_REQUEST,
-    OBSERVE_ROW,
-    OBSERVE_ROWS,
-    QUICK_BYTES,
-    Observation,
-    checked,
-    checked_with_rows,
-    frame_seq,
-    load_json,
-    seq_of,
-)
+from app.decode import QUICK_BYTES, Message, Observation, Refused, read_message
 from app.encode import text
 from app.posterior import density_message
 from app.refusals import REFUSALS
 from app.routes.common import permitted, state_names
-from app.routes.sockets import Socket, accepted
+from app.routes.sockets import Inbox, Socket, accepted
 from app.session import Session
 from app.writers import Opening
-from filters.errors import DataError, ZakaiError
+from filters.errors import ZakaiError
 from filters.marginals import state_indices
 from filters.questions import Question, parse_questions
 
@@ -81,7 +71,11 @@ class _Writer:
         self.questions = questions
         self.answered = self.acknowledged = session.seq
         self.resent = False
-        self.seq: int | None = None  # of the message in hand, for its error
+        self.inbox = Inbox(socket)
+        one_by_one = questions or options.density_every or session.track.lateness
+        self.group_size = (
+            1 if one_by_one else min(session.quick_rows, self.service.settings.max_unstored_rows)
+        )
 
     async def run(self) -> None:
         session, served, settings = self.session, self.session.served, self.service.settings
@@ -104,17 +98,12 @@ class _Writer:
         await self.socket.send(text(ready))
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._acknowledge())
+            tasks.create_task(self.inbox.fill())
             while True:
-                data = await self.socket.receive()
-                try:
-                    await self._handle(data)
-                except ZakaiError as error:
-                    if REFUSALS[error.code].close or self.options.strict:
-                        await self._end(error)
-                    await self.socket.send_error(error, self.seq)
+                await self._handle_all(await self.inbox.take())
 
     async def _end(self, error: ZakaiError) -> None:
-        """Read no more. `_acknowledge` closes the socket after the last ack."""
+        """Take no more. `_acknowledge` closes the socket after the last ack."""
         await self.service.writers.committer.flush(self.session)
         self.session.end(error)
         await asyncio.Future()
@@ -131,18 +120,63 @@ class _Writer:
             if session.ended and not session.changed.is_set():
                 raise session.ended
 
-    async def _handle(self, data: str | bytes) -> None:
-        started, session, workers = time.perf_counter(), self.session, self.service.workers
-        self.seq = None
-        if len(data) <= QUICK_BYTES:
-            message = self._decode(data)
-        else:
-            message = await workers.for_session(lambda check: self._decode(data))
-        if not isinstance(message, Observation):
-            await self._send_density(message.get("states") or state_names(self.options.states))
-            return
+    async def _handle_all(self, waiting: list[str | bytes]) -> None:
+        """Single rows that have queued up are filtered together, which gives the same answers."""
+        reader, max_rows = self.session.served.reader, self.service.settings.max_rows
+        singles: list[wire.ObserveRow] = []
+        for data in waiting:
+            if len(data) <= QUICK_BYTES:
+                message = read_message(data, reader, max_rows)
+            else:
+                await self._handle_singles(singles)
+                message = await self._read_in_thread(data)
+            if isinstance(message, dict) and message["type"] == "observe":
+                singles.append(message)
+                if len(singles) >= self.group_size:
+                    await self._handle_singles(singles)
+            else:
+                await self._handle_singles(singles)
+                await self._handle(message)
+            if self.socket.turns.is_over:
+                await self.socket.turns.give_way()
+        await self._handle_singles(singles)
+
+    async def _read_in_thread(self, data: str | bytes) -> Message:
+        reader, max_rows = self.session.served.reader, self.service.settings.max_rows
+        return await self.service.workers.for_session(
+            lambda _: read_message(data, reader, max_rows)
+        )
+
+    async def _handle_singles(self, singles: list[wire.ObserveRow]) -> None:
+        if len(singles) > 1:
+            with suppress(ZakaiError):  # then they are taken one by one, for the sake of the error
+                await self._observe(self.session.served.reader.group(singles, self.session.seq))
+                singles.clear()
+        for single in singles:
+            await self._handle(single)
+        singles.clear()
+
+    async def _handle(self, message: Message) -> None:
+        seq = message.get("seq") if isinstance(message, dict) else message.seq
+        try:
+            if isinstance(message, Refused):
+                raise message.error
+            if isinstance(message, Observation):
+                await self._observe(message)
+            elif message["type"] == "observe":
+                rows = self.session.served.reader.arrange([message])
+                await self._observe(Observation(rows, message.get("seq"), False))
+            else:
+                await self._send_density(message.get("states") or state_names(self.options.states))
+        except ZakaiError as error:
+            if REFUSALS[error.code].close or self.options.strict:
+                await self._end(error)
+            await self.socket.send_error(error, cast(int | None, seq))
+
+    async def _observe(self, observation: Observation) -> None:
+        started, session = time.perf_counter(), self.session
         before = session.track.rows_seen
-        step = await self.service.writers.observe(session, message, self.questions)
+        step = await self.service.writers.observe(session, observation, self.questions)
         if step is None:
             self.resent = True
             session.changed.set()
@@ -155,27 +189,6 @@ class _Writer:
         self.answered = session.seq
         if session.stored_seq > self.acknowledged:
             session.changed.set()
-
-    def _decode(self, data: str | bytes) -> Observation | wire.DensityRequest:
-        reader, max_rows = self.session.served.reader, self.service.settings.max_rows
-        if isinstance(data, bytes) and not data.startswith(b"{"):
-            self.seq = frame_seq(data)
-            return reader.frame(data, max_rows)
-        content: Any = load_json(data)
-        self.seq = seq_of(content)
-        kind = content.get("type") if isinstance(content, dict) else None
-        if kind == "density":
-            return checked(DENSITY_REQUEST, content)
-        if kind != "observe":
-            problem = (
-                'type: missing or unknown; send an object whose type is "observe" or "density"'
-            )
-            raise DataError(problem, "invalid_message")
-        if "rows" in content:
-            batch, rows = checked_with_rows(OBSERVE_ROWS, content, max_rows)
-            return Observation(reader.table(rows), batch.get("seq"), batch.get("each", False))
-        row = checked(OBSERVE_ROW, content)
-        return Observation(reader.arrange([row]), row.get("seq"), False)
 
     async def _send_density(self, states: list[str] | None) -> None:
         session = self.session

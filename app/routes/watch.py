@@ -74,6 +74,7 @@ class _Watcher:
                 tasks.create_task(self._send_densities())
             while True:
                 data = await self.socket.receive()
+                await asyncio.sleep(0)  # a flood of requests must not keep others waiting
                 try:
                     if len(data) > QUICK_BYTES:
                         raise DataError(

@@ -5,6 +5,7 @@ import fcntl
 import sqlite3
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,6 +29,7 @@ MIGRATIONS = (
     CREATE TABLE uploads (name TEXT PRIMARY KEY, version TEXT NOT NULL);
     """,
 )
+ROWS_IN_STATEMENT = 64
 _SUMMARY = "id, model, version, seq, rows, updated, rate, latest"
 _CHUNK_HOLDING = (
     "coalesce((SELECT max(first_row) FROM history WHERE session = ?1 AND first_row <= ?2), 0)"
@@ -95,7 +97,7 @@ class SqliteStore:
         return await self._write(work)
 
     async def commit(self, commits: Sequence[Commit]) -> list[bool]:
-        stored = await self._write(lambda db: [_store(db, commit) for commit in commits])
+        stored = await self._write(lambda db: _store(db, commits))
         for commit, is_stored in zip(commits, stored, strict=True):
             if is_stored and commit.record.id in self._watched:
                 self._listener.on_news(commit.record.id, commit.news)
@@ -195,7 +197,7 @@ async def _in_thread(thread: ThreadPoolExecutor, work: Callable[[], Result]) -> 
 
 
 def _connect(path: Path) -> sqlite3.Connection:
-    connection = sqlite3.connect(path, timeout=10, check_same_thread=False)
+    connection = sqlite3.connect(path, timeout=10, cached_statements=512, check_same_thread=False)
     # fullfsync is for macOS, whose plain fsync leaves data in the drive's cache.
     for pragma in (
         "journal_mode = WAL",
@@ -215,29 +217,40 @@ def _migrate(db: sqlite3.Connection) -> None:
         db.executescript(f"BEGIN; {script} PRAGMA user_version = {reached}; COMMIT;")
 
 
-def _store(db: sqlite3.Connection, commit: Commit) -> bool:
-    record, chunk = commit.record, commit.chunk
-    updated = db.execute(
-        "UPDATE sessions SET seq = ?, rows = ?, updated = ?, rate = ?, latest = ?, state = ? "
-        "WHERE id = ? AND writer = ?",
-        (*record[3:], record.id, commit.writer),
+def _for_rows(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[object]]) -> None:
+    """Run a statement whose {} is a VALUES list. Many rows go in each call, because every call
+    gives up the interpreter's lock and must then wait for it behind the event loop."""
+    for start in range(0, len(rows), ROWS_IN_STATEMENT):
+        part = rows[start : start + ROWS_IN_STATEMENT]
+        marks = f"({','.join('?' * len(part[0]))})"
+        db.execute(statement.format(f"VALUES {','.join([marks] * len(part))}"), [*chain(*part)])
+
+
+def _store(db: sqlite3.Connection, commits: Sequence[Commit]) -> list[bool]:
+    changes = db.total_changes
+    _for_rows(
+        db,
+        "UPDATE sessions SET (seq, rows, updated, rate, latest, state) = "
+        "(column3, column4, column5, column6, column7, column8) "
+        "FROM ({}) WHERE id = column1 AND writer = column2",
+        [(c.record.id, c.writer, *c.record[3:]) for c in commits],
     )
-    if not updated.rowcount:
-        return False
-    if commit.corrects:
-        place = record.id, chunk.first_row
+    stored = [True] * len(commits)
+    if db.total_changes - changes < len(commits):
+        query = "SELECT 1 FROM sessions WHERE id = ? AND writer = ?"
+        stored = [bool(db.execute(query, (c.record.id, c.writer)).fetchone()) for c in commits]
+    kept = list(compress(commits, stored))
+    for place in ((c.record.id, c.chunk.first_row) for c in kept if c.corrects):
         db.execute("DELETE FROM history WHERE session = ? AND first_row >= ?", place)
         db.execute("DELETE FROM frames WHERE session = ? AND row >= ?", place)
-    db.execute("REPLACE INTO history VALUES (?, ?, ?)", (record.id, *chunk))
-    if commit.is_frame:
-        db.execute(
-            "REPLACE INTO frames VALUES (?, ?, ?, ?)",
-            (record.id, record.rows, record.seq, record.state),
-        )
-    if commit.keep_from:
-        place = record.id, commit.keep_from
+    _for_rows(db, "REPLACE INTO history {}", [(c.record.id, *c.chunk) for c in kept])
+    frames = [
+        (c.record.id, c.record.rows, c.record.seq, c.record.state) for c in kept if c.is_frame
+    ]
+    _for_rows(db, "REPLACE INTO frames {}", frames)
+    for place in ((c.record.id, c.keep_from) for c in kept if c.keep_from):
         db.execute(
             f"DELETE FROM history WHERE session = ?1 AND first_row < {_CHUNK_HOLDING}", place
         )
         db.execute("DELETE FROM frames WHERE session = ? AND row < ?", place)
-    return True
+    return stored

@@ -30,6 +30,12 @@ def error_floor(tail: float, edge: float, information: float) -> float:
 
 
 @inlined
+def needs_more_functions(tail: float, ringing: float, tolerance: float) -> bool:
+    """Ringing counts only beside a tail: without one it is inherited, and no basis would cure it."""
+    return not tail < tolerance or (ringing > 3 * tolerance and tail > tolerance / 30)
+
+
+@inlined
 def touches_edge(contact: float, ringing: float, tolerance: float) -> bool:
     """Ringing reaches the edge too, but that is the basis's fault and not the range's."""
     return contact > tolerance and contact > 30 * ringing

@@ -14,6 +14,7 @@ from filters.fixed.health import (
     error_floor,
     marginal_masses,
     masses_of,
+    needs_more_functions,
     spectral_tail,
     touches_edge,
 )
@@ -173,9 +174,7 @@ def _judge(
         return LOST
     if at_edge and stops >> OFF_EDGE & 1:
         return OFF_EDGE
-    if (
-        broken or not tail < tolerances[0] or ringing > 3 * tolerances[0]
-    ) and stops >> TOO_SHARP & 1:
+    if (broken or needs_more_functions(tail, ringing, tolerances[0])) and stops >> TOO_SHARP & 1:
         return TOO_SHARP
     if broken or swamped:
         return LOST

@@ -11,6 +11,7 @@ SPLITTING, CHAOS, YAU, EULER = range(4)
 # After the header, a state holds these entries, the density, its error, then the scheme's own.
 OWED = 5  # time by which the vectors lag the last row: half steps are merged
 LIMIT = 6  # the error's mass at which the density counts as lost
+UNCHECKED = 7  # how much the density has changed since the fast path last checked it
 VECTORS = 8
 
 HEADROOM = 30.0  # LIMIT over the known error, or over one if that is larger
@@ -43,6 +44,7 @@ class Tables(NamedTuple):
     signals: Floats  # [channel, node]: hΔ/noise, or the expected count
     log_signals: Floats
     noise: Floats
+    log_scale: Floats  # of an increment's normal density
     roughness: Floats  # [channel, node]: κ² over one step
     span_error: Floats
     event_rate: Floats

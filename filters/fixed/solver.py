@@ -6,6 +6,7 @@ import numpy as np
 
 from filters.arrays import Floats
 from filters.equations import Equations
+from filters.fixed.cruise import cruise
 from filters.fixed.grid import outer
 from filters.fixed.health import doubt
 from filters.fixed.kernel import raise_doubt, run_legs
@@ -86,7 +87,18 @@ class FixedSolver:
         return np.asarray(pair / (self.grid.root_weights @ pair[0]))
 
     def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        return run_legs(self.eq, self.operators, self.tolerances, stops, vector, legs, out)
+        eq, (grid, _, _, ladder, _, tables) = self.eq, self.operators
+        if tables.half_step >= 0:  # the general kernel would too, but its arguments cost more
+            done = cruise(
+                eq.channels, eq.step, grid, ladder, tables, self.tolerances, vector, legs, out
+            )
+            if done == len(legs):
+                return done, DONE
+            more, status = run_legs(
+                eq, self.operators, self.tolerances, stops, vector, legs[done:], out[done:]
+            )
+            return done + more, status
+        return run_legs(eq, self.operators, self.tolerances, stops, vector, legs, out)
 
     def holds(self, vector: Floats) -> bool:
         out = np.empty((1, self.dims * (self.dims + 1) + 2))
