@@ -99,7 +99,8 @@ class Catalog:
         """The model, and whether its name is new."""
         if name not in self._uploads and len(self._uploads) >= self.settings.max_models:
             raise ZakaiError(
-                f"there are {len(self._uploads)} uploaded models; delete one, or raise --max-models",
+                f"there are {len(self._uploads)} uploaded models; delete "
+                "one, or raise --max-models",
                 "too_many_models",
             )
         is_new = name not in self.current

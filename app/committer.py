@@ -10,6 +10,9 @@ from app.session import Session
 from app.stores.protocol import Store, StoreError
 from app.work import Turns
 
+# Longer than a socket's turn: this one task works for them all, and must keep up with them.
+TURN_SECONDS = 0.01
+
 log = logging.getLogger("zakai")
 
 
@@ -25,9 +28,11 @@ class Committer:
         self._wanted = asyncio.Event()
         self._round_over = asyncio.Event()
         self._busy = False
+        self._messages = 0
 
     def add(self, session: Session) -> None:
         self._changed[session] = None
+        self._messages += 1
         self._wanted.set()
 
     async def next_round(self) -> None:
@@ -48,7 +53,9 @@ class Committer:
             await self._wanted.wait()
             self._wanted.clear()
             started, self._busy = time.monotonic(), True
-            sessions, self._changed = list(self._changed), {}
+            # A lone message's writer is probably waiting for its ack: there is nothing to gather.
+            pause = self._interval if self._messages > 1 else self._interval / 10
+            sessions, self._changed, self._messages = list(self._changed), {}, 0
             try:
                 await self._commit(sessions)
             except Exception as error:  # the loop must outlive any fault, or no ack would follow
@@ -62,10 +69,10 @@ class Committer:
             self._busy = False
             self._round_over.set()
             self._round_over = asyncio.Event()
-            await asyncio.sleep(max(started + self._interval - time.monotonic(), 0))
+            await asyncio.sleep(max(started + pause - time.monotonic(), 0))
 
     async def _commit(self, sessions: list[Session]) -> None:
-        turns, commits, oldest = Turns(), {}, time.monotonic()
+        turns, commits, oldest = Turns(TURN_SECONDS), {}, time.monotonic()
         for session in sessions:
             if session.has_changes:
                 oldest = min(oldest, session.unstored_since)

@@ -3,7 +3,9 @@
 import json
 import marshal
 import struct
+from array import array
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -154,6 +156,8 @@ class RowReader:
 
     def arrange(self, rows: Sequence[wire.Row], first_row: int = 0) -> Rows:
         width, places = len(self.model.columns), self.places
+        if len(rows) > 16 and (table := self._alike(rows)):
+            return table
         cells, offset = [LEFT_OUT] * (len(rows) * width), 0
         nothing: Mapping[str, float | None] = {}
         for index, row in enumerate(rows):
@@ -163,7 +167,21 @@ class RowReader:
                     raise RowError(first_row + index, problem, "unknown_channel")
                 cells[offset + places[name]] = NULL if value is None else value
             offset += width
-        return Rows(np.array([row["t"] for row in rows]), np.array(cells).reshape(len(rows), width))
+        values = np.frombuffer(array("d", cells)).reshape(len(rows), width)
+        return Rows(np.frombuffer(array("d", [row["t"] for row in rows])), values)
+
+    def _alike(self, rows: Sequence[wire.Row]) -> Rows | None:
+        """The quick way, for rows that all have numbers under the same known names."""
+        try:
+            values = list(map(itemgetter("values"), rows))
+            if set(map(len, values)) != {len(values[0])}:
+                return None
+            table = np.full((len(rows), len(self.model.columns)), LEFT_OUT)
+            for name in values[0]:
+                table[:, self.places[name]] = array("d", list(map(itemgetter(name), values)))
+        except (KeyError, TypeError):
+            return None
+        return Rows(np.frombuffer(array("d", list(map(itemgetter("t"), rows)))), table)
 
     def group(self, singles: Sequence[wire.ObserveRow], held: int) -> Observation:
         """Messages of one row each, as one. Raises if any is a resend, or has a bad name."""

@@ -33,6 +33,9 @@ def records_of(applied: Applied, last: int) -> Floats:
     """The record table of the last rows that were applied."""
     table, (times, values) = applied.estimates.table[-last:], applied.rows
     end, width = applied.track.rows_seen, table.shape[1]
+    if len(times) == 1:  # for so few numbers, lists are quicker than slices
+        head = [end, applied.tags.item(), times.item()]
+        return np.array([head + table.tolist()[0] + values.tolist()[0]])
     records = np.empty((len(table), MEAN + width + values.shape[1]))
     records[:, ROW] = np.arange(end - len(table) + 1, end + 1)
     records[:, SEQ], records[:, TIME] = applied.tags[-last:], times[-last:]

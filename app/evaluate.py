@@ -24,7 +24,8 @@ class Step(NamedTuple):
 
     def flag_bits(self, dims: int) -> list[float]:
         """Of each reply that has flags."""
-        return list(filter(None, self.replies[:, MEAN + dims * (dims + 1) + 1].tolist()))
+        bits = self.replies[:, MEAN + dims * (dims + 1) + 1]
+        return list(filter(None, (bits if len(bits) < 64 else bits[bits != 0]).tolist()))
 
     def estimates(self, dims: int) -> Iterator[wire.Estimate]:
         for index, estimate in enumerate(estimates_of(dims, self.replies)):
@@ -43,7 +44,7 @@ def take_step(
     history_rows: int,
     check: Callable[[], None],
 ) -> Step:
-    """Apply at least one row. The reply is the latest estimate, or with `each` one after each row."""
+    """Apply at least one row. Reply with the latest estimate, or with `each` one a row."""
     count = len(rows.times)
     if each and count > 1 and (questions or track.lateness):
         return _row_by_row(tracker, track, rows, seq, questions, history_rows, check)

@@ -1,4 +1,4 @@
-"""Draw a run: each state's mean and 95% band, over its density. Memory does not grow with the run."""
+"""Draw a run: each state's mean and 95% band, over its density. Memory stays bounded."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -126,4 +126,4 @@ class Sketch:
 
 def _band(axis: Floats, density: Floats) -> Floats:
     cumulative = np.cumsum(density) - density / 2
-    return np.interp(np.array([0.025, 0.975]) * density.sum(), cumulative, axis)
+    return np.asarray(np.interp(np.array([0.025, 0.975]) * density.sum(), cumulative, axis))

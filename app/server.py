@@ -30,6 +30,7 @@ from filters.model import Model
 from precompute.warm import warm_kernels
 
 SWITCH_SECONDS = 0.0002  # the longest that a worker thread may keep the event loop waiting
+COLLECT_AFTER = (10_000, 5, 100)  # a row's objects die young by themselves, with no collector
 GRACE_SECONDS = 10
 
 log = logging.getLogger("zakai")
@@ -89,6 +90,7 @@ async def _run(
             server.should_exit = True
             raise
         api.state.warming_up = False
+        gc.set_threshold(*COLLECT_AFTER)
         gc.freeze()  # the collector would otherwise walk Numba's many objects during service
         host, port = listener.getsockname()[:2]
         address = f"http://{f'[{host}]' if ':' in host else host}:{port}"
@@ -110,7 +112,8 @@ def _listen(settings: Settings) -> socket.socket:
         return socket.create_server((settings.host, settings.port), family=family, backlog=4096)
     except (OSError, OverflowError) as error:
         raise ZakaiError(
-            f"cannot listen on {settings.host} port {settings.port} ({error}); give another --port or --host"
+            f"cannot listen on {settings.host} port {settings.port} ({error}); "
+            "give another --port or --host"
         ) from None
 
 

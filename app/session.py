@@ -39,13 +39,14 @@ class Session:
         self.settings = settings
         self.track = decode_track(record.state)
         self.seq = self.stored_seq = record.seq
+        self.rows = record.rows
         self.ended: ZakaiError | None = None
         self.closing = False  # a new writer is waiting for the rest to be stored
         self.changed = asyncio.Event()  # set when stored_seq or ended changes
         self.quick_rows = served.tracker.method.stride * QUICK_SHARE
         self.unstored_rows = 0
         self.unstored_since = 0.0
-        self._record = record._replace(state=b"")
+        self.last_record = record._replace(state=b"")
         self._history: list[Floats] = []
         self._news: list[Floats] = []
         self._new_rows = 0
@@ -76,10 +77,11 @@ class Session:
         return take_step(self.served.tracker, self.track, rows, tags, each, questions, kept, check)
 
     def accept(self, step: Step, seq: int) -> None:
-        rows = step.track.rows_seen - self.track.rows_seen
+        rows = step.track.rows_seen - self.rows
         if not self._history:
             self.unstored_since = time.monotonic()
         self.track, self.seq = step.track, seq
+        self.rows += rows
         self.unstored_rows += rows
         self._new_rows += rows
         self._history.append(step.history)
@@ -95,46 +97,37 @@ class Session:
 
     def record(self) -> Record:
         """As it would be stored now."""
-        last = self._record
-        return last._replace(
-            seq=self.seq,
-            rows=self.track.rows_seen,
-            updated=time.time(),
-            rate=current_rate(last) + self._new_rows / RATE_SECONDS,
-            latest=pack(self.served.dims, self._news[-1][-1:]) if self._news else last.latest,
-            state=encode_track(self.track),
+        last = self.last_record
+        latest = pack(self.served.dims, self._news[-1][-1:]) if self._news else last.latest
+        rate = current_rate(last) + self._new_rows / RATE_SECONDS
+        rows, state = self.rows, encode_track(self.track)
+        return Record(
+            last.id, last.model, last.version, self.seq, rows, time.time(), rate, latest, state
         )
 
     def take_commit(self) -> Commit:
         """All that has been accepted since the last call."""
-        before, record, kept = self._record.rows, self.record(), self.settings.history_rows
-        history = merge_history(self._history, kept)
-        news = self._news[0] if len(self._news) == 1 else np.concatenate(self._news)
-        self._record, self._history, self._news, self._new_rows = (
-            record._replace(state=b""),
-            [],
-            [],
-            0,
+        record, kept, dims = self.record(), self.settings.history_rows, self.served.dims
+        before, rows = self.last_record.rows, record.rows
+        if rows == before + 1 and not self.track.lateness:  # the usual case, and the same bytes
+            chunk, news = Chunk(rows, record.latest), record.latest
+        else:
+            history = merge_history(self._history, kept)
+            chunk = Chunk(int(history[0, ROW]), pack(dims, history))
+            news = pack(dims, np.concatenate(self._news)[-self.settings.max_queued :])
+        self.last_record, self._history, self._news, self._new_rows = record, [], [], 0
+        frame_every, trim_every = min(kept // FRAMES_KEPT, rows // 50) or 1, min(TRIM_EVERY, kept)
+        is_frame = (
+            rows // frame_every > before // frame_every and len(record.state) <= LARGEST_FRAME
         )
-        first_row = int(history[0, ROW])
-
-        def passes(every: int) -> bool:
-            return record.rows // every > before // every
-
+        keep_from = max(rows - kept + 1, 0) if rows // trim_every > before // trim_every else 0
         return Commit(
-            writer=self.writer,
-            record=record,
-            chunk=Chunk(first_row, pack(self.served.dims, history)),
-            corrects=first_row <= before,
-            is_frame=passes(max(min(kept // FRAMES_KEPT, record.rows // 50), 1))
-            and len(record.state) <= LARGEST_FRAME,
-            keep_from=max(record.rows - kept + 1, 0) if passes(min(TRIM_EVERY, kept)) else 0,
-            news=pack(self.served.dims, news[-self.settings.max_queued :]),
+            self.writer, record, chunk, chunk.first_row <= before, is_frame, keep_from, news
         )
 
     def mark_stored(self, record: Record) -> None:
         self.stored_seq = record.seq
-        self.unstored_rows = self.track.rows_seen - record.rows
+        self.unstored_rows = self.rows - record.rows
         self.changed.set()
 
     def end(self, reason: ZakaiError) -> None:

@@ -37,5 +37,5 @@ class Settings:
 
     history_rows: int = _setting(10_000, "Estimates kept for each session.", 1)
     retention_seconds: float = _setting(0.0, "Delete sessions idle this long; 0 never does.", 0)
-    commit_interval_ms: float = _setting(2.0, "Least time between group commits.", 0)
+    commit_interval_ms: float = _setting(10.0, "Time between group commits, under load.", 0)
     log_level: str = _setting("info", "debug, info, warning or error.")

@@ -77,8 +77,9 @@ class Workers:
 class Turns:
     """A task whose awaits all finish at once never lets others run, unless it takes turns."""
 
-    def __init__(self) -> None:
-        self._end = time.monotonic() + TURN_SECONDS
+    def __init__(self, seconds: float = TURN_SECONDS) -> None:
+        self._seconds = seconds
+        self.begin()
 
     @property
     def is_over(self) -> bool:
@@ -89,4 +90,4 @@ class Turns:
         self.begin()
 
     def begin(self) -> None:
-        self._end = time.monotonic() + TURN_SECONDS
+        self._end = time.monotonic() + self._seconds

@@ -103,7 +103,8 @@ class Writers:
             raise taken_over()
         if record is None:
             raise ZakaiError(
-                f"there are {self.settings.max_sessions:,} sessions; delete some, or raise --max-sessions",
+                f"there are {self.settings.max_sessions:,} sessions; delete "
+                "some, or raise --max-sessions",
                 "too_many_sessions",
             )
         if record.version != served.version:  # another replica created it a moment ago

@@ -5,6 +5,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
+from benchmarks.pages import publish
 from filters.arrays import Ints
 from filters.model_file import parse_model
 from filters.simulate import Simulator
@@ -33,8 +34,9 @@ def covered(seed: int) -> Ints:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=100)
     runs = parser.parse_args().runs
     with ProcessPoolExecutor() as pool:
         base, gain = np.sum(list(pool.map(covered, range(runs))), axis=0)
-    print(f"of {runs} intervals, {base} held the true base rate and {gain} the true gain")
+    text = f"Of {runs} 95% intervals, {base} held the true base rate and {gain} the true gain."
+    publish("beyond-filtering.md", "coverage", text)

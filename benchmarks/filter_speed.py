@@ -8,6 +8,7 @@ import timeit
 from pathlib import Path
 from typing import NamedTuple
 
+import numba
 import numpy as np
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
@@ -26,7 +27,6 @@ from benchmarks.problems import (
     wells,
 )
 from filters.fixed.products import product
-from filters.jit import kernel
 
 PAGE = "performance.md"
 BASIS_SIZES = (32, 40, 48, 64, 96)
@@ -172,7 +172,13 @@ def methods_table() -> str:
         ("1: Table 2", TABLE_2, 500, (*fixed, "adaptive", "particle")),
         ("2: two wells", wells(2), 60, (*fixed, "particle")),
         ("2: pendulum", read_model("pendulum").text, 60, ("adaptive",)),
-        ("3: two wells", wells(3), 20, ("splitting", "adaptive", "particle")),
+        ("3: two wells", wells(3), 20, ("splitting", "particle")),
+        (
+            "3: one well",
+            wells(3).replace("x0 - x0**3", "-tanh(x0)").replace("x0**2", "x0"),
+            20,
+            ("adaptive",),
+        ),
         ("4: radar", RADAR, 30, ("adaptive", "particle")),
         ("5: Frey, Schmidt, Xu", five_states(0.02), 30, ("adaptive", "particle")),
     ]
@@ -199,7 +205,7 @@ def methods_table() -> str:
     )
 
 
-@kernel
+@numba.njit  # type: ignore[untyped-decorator]
 def _repeat_product(
     columns: np.ndarray, source: np.ndarray, target: np.ndarray, count: int
 ) -> None:

@@ -46,7 +46,7 @@ class GridFilter:
             x = self.x + turn * self.width
             inside = np.clip(np.minimum(x - prior.lower, prior.upper - x) / cell + 0.5, 0, 1)
             q += prior.density.evaluate({prior.name: x}) * (1.0 if prior.normal else inside)
-        return q / q.sum()
+        return np.asarray(q / q.sum())
 
     def propagate(self, q: Floats, duration: float, killing: Floats) -> Floats:
         """Crank-Nicolson on steps that start tiny, so that a sharp peak does not ring."""
@@ -88,7 +88,8 @@ class GridFilter:
     def run(self, rows: Rows, t0: float) -> Floats:
         """Mean, deviation and log-likelihood after each row, for as long as the grid resolves the
         density and the state moves little during an increment."""
-        q, total, results = self.prior(), 0.0, []
+        q, total = self.prior(), 0.0
+        results: list[tuple[float, ...]] = []
         for duration, values in zip(np.diff(rows.times, prepend=t0), rows.values, strict=True):
             killing, logs = np.zeros(len(q)), np.zeros((2, len(q)))
             for channel, value in zip(self.model.channels, values, strict=True):

@@ -29,7 +29,10 @@ def hardware() -> str:
     info = Path("/proc/cpuinfo").read_text()
     name = re.findall(r"model name\s*: (.*)", info) or [platform.machine()]
     vectors = " with AVX-512" if "avx512f" in info else ""
-    return f"{os.cpu_count()} virtual cores of an {name[0]}{vectors}, Linux, Python {platform.python_version()}"
+    return (
+        f"{os.cpu_count()} virtual cores of an {name[0]}{vectors}, Linux, "
+        f"Python {platform.python_version()}"
+    )
 
 
 def verdict(is_met: bool) -> str:

@@ -1,5 +1,7 @@
 """Repeat the papers' experiments, and write the results into docs/papers.md."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -50,8 +52,9 @@ def signal(
         extent = (-end, end)
     bounds = f", range = {list(extent)}" if isinstance(extent, tuple) else ""
     counter = f'channels.n = {{ kind = "count", rate = "{intensity}*x**2" }}' if intensity else ""
+    law = f"{{ mean = {prior[0]}, sd = {prior[1]} }}"
     return f"""
-states.x = {{ drift = "0.5*x", diffusion = {sigma}, prior = {{ mean = {prior[0]}, sd = {prior[1]} }}{bounds} }}
+states.x = {{ drift = "0.5*x", diffusion = {sigma}, prior = {law}{bounds} }}
 channels.y = {{ kind = "increment", h = "{gain}*x", noise = 1 }}
 {counter}
 [solver]
@@ -75,16 +78,17 @@ def table_1() -> str:
     for name, printed in theirs.items():
         for size, count, value in zip((5, 10, 15), (20, 50, 100), printed, strict=True):
             tracker = {
-                "AGAH(EM)": lambda n, _: tracker_for(
+                "AGAH(EM)": partial(
+                    tracker_for,
                     signal(0.1, 0.1, 0.001, (2.5, 7.5)),
                     method="euler",
                     basis="hermite",
-                    size=n,
+                    size=size,
                     substeps=1,
                 ),
-                "AGAH(SU)": lambda n, _: tracker_for(text, method="adaptive", size=n),
-                "PF": lambda _, n: tracker_for(text, method="particle", particles=n),
-            }[name](size, count)
+                "AGAH(SU)": partial(tracker_for, text, method="adaptive", size=size),
+                "PF": partial(tracker_for, text, method="particle", particles=count),
+            }[name]()
             outcome = measure(tracker, runs, 1)
             ours = f"{mean_square(outcome, paths) ** 0.5:.2f}"
             rows.append(
@@ -108,11 +112,11 @@ def table_2() -> str:
     truth, rows = measure(tracker_for(text((-6, 11)), size=192), runs, 1), []
     for (name, size), printed in THEIR_TABLE_2.items():
         tracker = {
-            "PF": lambda n: tracker_for(text(), method="particle", particles=n),
-            "GAG": lambda n: tracker_for(text((-4, 9)), basis="gaussian", size=n),
-            "GAH": lambda n: tracker_for(text(n), basis="hermite", size=n),
-            "AGAH": lambda n: tracker_for(text(), method="adaptive", size=n),
-        }[name](size)
+            "PF": partial(tracker_for, text(), method="particle", particles=size),
+            "GAG": partial(tracker_for, text((-4, 9)), basis="gaussian", size=size),
+            "GAH": partial(tracker_for, text(size), basis="hermite", size=size),
+            "AGAH": partial(tracker_for, text(), method="adaptive", size=size),
+        }[name]()
         outcome = measure(tracker, runs, 1)
         ours = (
             mean_square(outcome, paths),
@@ -132,7 +136,10 @@ def table_2() -> str:
         "Our µs a row",
         "Flagged",
     ]
-    exact = f"The converged filter's mean square error is {mean_square(truth, paths):.3f}, and its mean posterior variance {truth.moments[:, :, 1].mean():.3f}."
+    exact = (
+        f"The converged filter's mean square error is {mean_square(truth, paths):.3f}, and "
+        f"its mean posterior variance {truth.moments[:, :, 1].mean():.3f}."
+    )
     return f"{table(headings, rows)}\n\n{exact}"
 
 

@@ -34,7 +34,8 @@ def wells(dims: int) -> str:
     """A double well coupled to a chain of linear states, on a range."""
     drifts = ["x0 - x0**3 + 0.4*x1", *(f"-x{i} - 0.4*x{i - 1}" for i in range(1, dims))]
     lines = [
-        f'states.x{i} = {{ drift = "{drift}", diffusion = 0.7, prior = {{ mean = 0, sd = 0.6 }}, range = [-3.5, 3.5] }}'
+        f'states.x{i} = {{ drift = "{drift}", diffusion = 0.7, prior = {{ mean = 0, sd '
+        f"= 0.6 }}, range = [-3.5, 3.5] }}"
         for i, drift in enumerate(drifts)
     ]
     lines.append('channels.a = { kind = "increment", h = "x0**2", noise = 0.8 }')
@@ -44,7 +45,8 @@ def wells(dims: int) -> str:
 
 
 def five_states(step: float) -> str:
-    """Frey, Schmidt and Xu's. Our copy of their noise matrix has four rows: the third is repeated."""
+    """Frey, Schmidt and Xu's. Our copy of their noise matrix has four rows: the third is
+    repeated."""
     drifts = [
         "x1 + x4",
         "x1 + x2 - x3 + x5",
@@ -55,7 +57,8 @@ def five_states(step: float) -> str:
     noises = [[1, 0, 1], [2, 1, 1], [1, 1, 1], [1, 1, 1], [0, 0, 1]]
     sensors = [[2, 3, 2, 3, 4], [2, 1, 2, 1, 2], [2, 2, 4, 2, 2]]
     lines = [
-        f'states.x{i} = {{ drift = "{drift}", diffusion = {noise}, prior = {{ mean = 1, sd = 0.7 }} }}'
+        f'states.x{i} = {{ drift = "{drift}", diffusion = {noise}, prior = '
+        f"{{ mean = 1, sd = 0.7 }} }}"
         for i, (drift, noise) in enumerate(zip(drifts, noises, strict=True), 1)
     ]
     for c, gains in enumerate(sensors):

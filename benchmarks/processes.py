@@ -13,6 +13,8 @@ from typing import Self
 
 import httpx
 import redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
 
 ROOT = Path(__file__).parents[1]
 ZAKAI = [sys.executable, "-P", "-m", "app.cli.main"]
@@ -119,7 +121,7 @@ class RedisServer(Process):
         command = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", folder, *durable]
         super().__init__([*command, *options], folder / "redis.log", port)
         self.url = f"redis://127.0.0.1:{port}"
-        self.client = redis.Redis("127.0.0.1", port, retry=None)
+        self.client = redis.Redis("127.0.0.1", port, retry=Retry(NoBackoff(), 0))
 
     def is_ready(self) -> bool:
         try:

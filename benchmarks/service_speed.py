@@ -106,6 +106,8 @@ class Bench:
         rate = await self.throughput(server)
         crowd, busy = await self.crowd(server, 1000, 100, 15)
 
+        half, half_busy = await self.crowd(server, 500, 50, 10)
+
         def post() -> None:
             for _ in range(3):
                 with server.http.stream("POST", "/v1/estimate", content=self.one_shot) as reply:
@@ -131,7 +133,8 @@ class Bench:
             (
                 "One row, round trip",
                 "median 2× the echo",
-                f"{figure(rate['trip'])} µs: {rate['trip'] / rate['echo trip']:.2f}× the echo's; 99th percentile {figure(rate['slow trip'])} µs",
+                f"{figure(rate['trip'])} µs: {rate['trip'] / rate['echo trip']:.2f}× the "
+                f"echo's; 99th percentile {figure(rate['slow trip'])} µs",
                 rate["trip"] <= 2 * rate["echo trip"],
             ),
             ("JSON batches of 1,000", "5× the echo", *share("json", "echo", 5)),
@@ -139,8 +142,15 @@ class Bench:
             (
                 "1,000 sessions at 5 rows/s, 100 subscribers",
                 "99th percentile 20 ms",
-                f"{figure(slowest)} ms; at subscribers {figure(milliseconds(crowd.watched))} ms; {busy:.2f} of a core",
+                f"{figure(slowest)} ms; at subscribers "
+                f"{figure(milliseconds(crowd.watched))} ms; {busy:.2f} of a core",
                 slowest < 20,
+            ),
+            (
+                "Half of that load",
+                "the same",
+                f"{figure(milliseconds(half.latencies))} ms; {half_busy:.2f} of a core",
+                milliseconds(half.latencies) < 20,
             ),
             (
                 "A small stream beside one-shot calls of 200,000 rows",

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.grid_reference import GridFilter
+from benchmarks.pages import publish, table
 from filters.model import Model
 from filters.model_file import parse_model
 from filters.rows import NULL, Rows
@@ -117,7 +118,7 @@ def random_data(model: Model, fault: str, random: np.random.Generator) -> tuple[
         table[np.ix_(~np.roll(kept, 1), kinds != "sample")] = NULL
         table[0, kinds != "sample"] = NULL
         times, table = times[kept], table[kept]
-    return Rows(times, np.ascontiguousarray(table)), np.concatenate(paths)
+    return Rows(times.astype(np.float64), np.ascontiguousarray(table)), np.concatenate(paths)
 
 
 def compare(seed: int, verbose: bool = False) -> Outcome:
@@ -150,15 +151,20 @@ def compare(seed: int, verbose: bool = False) -> Outcome:
             if flags or error[row] > WRONG / 3:
                 print(
                     row,
-                    f"{(true_mean[row] - origin) / unit:.3f} ± {true_sd[row] / unit:.3f}: {error[row]:.3f}",
+                    f"{(true_mean[row] - origin) / unit:.3f} ± "
+                    f"{true_sd[row] / unit:.3f}: {error[row]:.3f}",
                     *flags,
                 )
-    counts = (int(mask.sum()) for mask in (wrong, wrong & ~flagged, flagged & ~wrong))
+    off, unflagged, alarms = (
+        int(mask.sum()) for mask in (wrong, wrong & ~flagged, flagged & ~wrong)
+    )
     return Outcome(
         seed,
         fault,
         len(error),
-        *counts,
+        off,
+        unflagged,
+        alarms,
         float(error[~flagged].max(initial=0)),
         len(estimates) - judged,
     )
@@ -179,13 +185,21 @@ def main() -> int:
             outcomes.append(outcome)
             if outcome.silent or outcome.false_alarms:
                 print(outcome, flush=True)
-    rows, wrong, unflagged, alarms = (sum(o[column] for o in outcomes) for column in range(2, 6))
-    print(f"{len(outcomes)} models, {rows} estimates, {wrong} off by more than {WRONG} sd")
-    print(
-        f"{unflagged} of those had no flag; worst unflagged error {max(o[6] for o in outcomes):.3f} sd"
-    )
-    print(f"{sum(o.beyond_reference for o in outcomes)} more rows were beyond the reference")
-    print(f"{alarms} right estimates were flagged: {alarms / (rows - wrong):.2%}")
+    rows, wrong, unflagged, alarms = np.sum([o[2:6] for o in outcomes], axis=0)
+    found = {
+        "Models": len(outcomes),
+        "Estimates judged": f"{rows:,}",
+        "Beyond the reference": f"{sum(o.beyond_reference for o in outcomes):,}",
+        f"Off by over {WRONG} sd": wrong,
+        "Of those, with no flag": unflagged,
+        "Worst error with no flag": f"{max(o.worst_unflagged for o in outcomes):.3f} sd",
+        "Right, but flagged": f"{alarms} ({alarms / (rows - wrong):.2%})",
+    }
+    report = table(list(found), [list(found.values())])
+    if args.first == 0 and args.models >= 200:
+        publish("methods.md", "sweep", report)
+    else:
+        print(report)
     return int(unflagged > 0 or alarms >= 0.01 * (rows - wrong))
 
 

@@ -50,9 +50,12 @@ class Link(asyncio.Protocol):
 
     async def until(self, is_last: Callable[[bytes], bool]) -> None:
         done = asyncio.get_running_loop().create_future()
-        self.on_message = lambda message: (
-            (is_last(message) or self.failure) and not done.done() and done.set_result(None)
-        )
+
+        def look(message: bytes) -> None:
+            if (is_last(message) or self.failure) and not done.done():
+                done.set_result(None)
+
+        self.on_message = look
         await asyncio.wait_for(done, 300)
         if self.failure:
             raise RuntimeError(self.failure)

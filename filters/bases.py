@@ -58,9 +58,13 @@ class Axis:
         modal = self.modes @ coefficients / math.sqrt(self.width)
         if self.family not in ("sine", "cosine"):
             return _functions(self.family, self.size, unit, False) @ modal
-        series = np.polynomial.polynomial.polyval(np.exp(1j * np.pi * unit), modal)
+        turn = np.exp(1j * np.pi * unit)
+        if len(points) * self.size < 50_000:
+            series = np.vander(turn, self.size, increasing=True) @ modal
+        else:
+            series = np.polynomial.polynomial.polyval(turn, modal)
         if self.family == "sine":
-            values = math.sqrt(2) * (series * np.exp(1j * np.pi * unit)).imag
+            values = math.sqrt(2) * (series * turn).imag
         else:
             values = math.sqrt(2) * series.real + (1 - math.sqrt(2)) * modal[0]
         return np.asarray(np.where((unit < 0) | (unit > 1), 0.0, values))

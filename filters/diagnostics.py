@@ -10,7 +10,7 @@ import math
 from filters.arrays import Floats
 from filters.equations import COUNT, EVENT, KIND
 from filters.flags import MISFIT
-from filters.jit import inlined, kernel
+from filters.jit import brief, inlined
 from filters.legs import EXPOSURE, VALUES
 from filters.model import Model
 
@@ -36,7 +36,7 @@ def _remember(row: Floats, seen: float, expected: float, fading: float, is_varia
             row[ALARM] = 2 * (seen * math.log(ratio) - seen + expected) > 50
 
 
-@kernel
+@brief
 def tally(channels: Floats, legs: Floats, tallies: Floats, out: Floats) -> int:
     """Add the legs' notes to the tallies, and flag the estimates while they show a misfit.
 

@@ -121,7 +121,7 @@ def _unary(op: int, x: Floats, numbers: Floats) -> None:
     if op == _PLUS_NUMBER:
         for i in range(len(x)):
             x[i] += constant
-    elif op == _TIMES_NUMBER or op == _NEG:  # noqa: SIM109
+    elif op == _TIMES_NUMBER or op == _NEG:
         factor = -1.0 if op == _NEG else constant
         for i in range(len(x)):
             x[i] *= factor

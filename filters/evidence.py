@@ -167,7 +167,7 @@ def _log_shape(error: float, df: float) -> float:
 def is_listening(eq: Equations, leg: Floats) -> bool:
     """Whether any event detector is on, so that silence is evidence."""
     extents = extents_of(leg, len(eq.channels))
-    for c in range(len(extents)):  # noqa: SIM110
+    for c in range(len(extents)):
         if eq.channels[c, KIND] == EVENT and extents[c] > 0:
             return True
     return False

@@ -99,7 +99,7 @@ class _Lookahead:
             return np.zeros(len(channels))
         # A particle cloud's rates are noisy, so more points would not help.
         tolerance = 1e-2 if state.belief.layout.method == "particle" else 1e-3
-        counts, error = quad_vec(
+        counts, error = quad_vec(  # type: ignore[call-overload]
             lambda ahead: self.rates(self.to(state, state.time + ahead)[0], channels),
             0.0,
             time - state.time,

@@ -59,7 +59,7 @@ class Formula:
         return frozenset().union(*[arg.names() for arg in self.args])
 
     def has_kinks(self) -> bool:
-        return self.op in ("interp", "abs", "min", "max") or any([a.has_kinks() for a in self.args])
+        return self.op in ("interp", "abs", "min", "max") or any(map(Formula.has_kinks, self.args))
 
     def is_affine(self, variables: frozenset[str]) -> bool:
         """Whether its form shows it to be linear, plus a constant, in `variables`."""
@@ -70,7 +70,7 @@ class Formula:
             self.op == "*" or (self.op == "/" and varying[0] is self.args[0])
         )
         additive = self.op in ("+", "-", "neg")
-        return (additive or scaled) and all([arg.is_affine(variables) for arg in varying])
+        return (additive or scaled) and all(arg.is_affine(variables) for arg in varying)
 
     def evaluate(self, scope: Mapping[str, float | Floats]) -> Floats:
         """Its values, broadcast over the arrays in `scope`. They may be NaN or infinite."""

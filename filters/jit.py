@@ -13,7 +13,6 @@ import numba
 from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.types import unliteral
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -38,9 +37,9 @@ class _DeferredLibrary(JITCodeLibrary):  # type: ignore[misc]
 
     def _optimize_final_module(self) -> None:
         own = [f for f in self._final_module.functions if f.name.startswith("_ZN7filters")]
-        if own and sum(1 for block in own[0].blocks for _ in block.instructions) > 400:
-            if b"alwaysinline" not in b" ".join(own[0].attributes):
-                own[0].add_function_attribute("noinline")
+        large = own and sum(1 for block in own[0].blocks for _ in block.instructions) > 400
+        if large and b"alwaysinline" not in b" ".join(own[0].attributes):
+            own[0].add_function_attribute("noinline")
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
@@ -89,6 +88,13 @@ def kernel(function: Function) -> Function:
     return dispatcher
 
 
+def brief(function: Function) -> Function:
+    """A kernel that keeps the interpreter's lock: getting it back would cost more than the work."""
+    dispatcher = _compile(function, nogil=False)
+    _enable_caching(dispatcher, function.__module__)
+    return dispatcher
+
+
 def routine(function: Function) -> Function:
     """Compile a function for other compiled functions only: it has no Python entry point."""
     return _compile(function, **_INNER)
@@ -118,7 +124,9 @@ def _compile(function: Function, **options: Any) -> Function:
         return function
     # Numba would compile a callee again for each constant argument.
     resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, named: resolve(tuple(map(unliteral, args)), named)
+    dispatcher.get_call_template = lambda args, named: resolve(
+        tuple(map(numba.types.unliteral, args)), named
+    )
     return cast(Function, dispatcher)
 
 

@@ -69,7 +69,7 @@ class Method:
         return belief
 
     def run(self, belief: Belief, legs: Floats, out: Floats, check: Callable[[], None]) -> Belief:
-        """Take every leg. The belief's vector is used up. `check` is called before anything slow."""
+        """Take every leg, using up the belief's vector. `check` comes before anything slow."""
         index, count = 0, len(legs)
         while True:
             vector = belief.vector

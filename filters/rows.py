@@ -8,7 +8,7 @@ import numpy as np
 from filters.arrays import Floats, Ints
 from filters.equations import COUNT, EVENT, INCREMENT, KIND, SAMPLE
 from filters.flags import ZERO_SPAN
-from filters.jit import inlined, kernel
+from filters.jit import brief, inlined
 from filters.legs import CROWDED, EXPOSURE, LAG, LEAD, MARKS, START, VALUES
 
 # How a table of values says "left out" and "null".
@@ -36,7 +36,7 @@ class Rows(NamedTuple):
         return Rows(self.times[start:stop], self.values[start:stop])
 
 
-@kernel
+@brief
 def find_fault(channels: Floats, now: float, times: Floats, values: Floats) -> tuple[int, int, int]:
     """The first fault as (kind, row, column), or zeros."""
     for row in range(len(times)):
@@ -66,7 +66,7 @@ def _elapsed(start: float, end: float, step: float) -> float:
     return whole if whole > 0 and abs(span - whole) <= rounding else span
 
 
-@kernel
+@brief
 def resolve(
     channels: Floats,
     step: float,
@@ -101,7 +101,7 @@ def resolve(
                     reading = math.nan
                 elif since < before:
                     request |= CLOSES_LATE
-            elif (kind == INCREMENT or kind == COUNT) and clock[SINCE + c] == before < now:  # noqa: SIM109
+            elif (kind == INCREMENT or kind == COUNT) and clock[SINCE + c] == before < now:
                 request |= OPENS
                 extent = -1.0
             legs[row, VALUES + c] = reading

@@ -41,11 +41,13 @@ class Simulator:
                 f"{model.name}: the simulated path runs away; simulate fewer steps, "
                 "or use a smaller solver.step"
             )
-        times = self.t0 + np.arange(self.steps + 1, self.steps + steps + 1) * step
+        times: Floats = self.t0 + np.arange(self.steps + 1, self.steps + steps + 1) * step
         self.steps += steps
         # Rounded, so that the third step of 0.1 is written as 0.3.
-        times = np.round(times, min(9 - math.floor(math.log10(step)), 120))
-        blocks = [(times, np.full((steps, len(model.columns)), LEFT_OUT))]
+        times = times.round(min(9 - math.floor(math.log10(step)), 120))
+        blocks: list[tuple[Floats, Floats]] = [
+            (times, np.full((steps, len(model.columns)), LEFT_OUT))
+        ]
         for c, channel in enumerate(model.channels):
             if channel.kind == "event":
                 blocks.append(self._events(c, signals[:, c, 0], start, times))
@@ -67,7 +69,7 @@ class Simulator:
         )
         whole = self._integrals(signal).reshape(-1, FINE_STEPS).sum(axis=1)
         if kind == COUNT:
-            return random.poisson(np.clip(whole, 0, 1e11)).astype(np.float64)
+            return np.asarray(random.poisson(np.clip(whole, 0, 1e11)), np.float64)
         count = len(whole)
         errors = random.standard_t(channel.df, count) if channel.df else random.normal(size=count)
         if kind == INCREMENT:
@@ -76,7 +78,7 @@ class Simulator:
         readings = signal[FINE_STEPS::FINE_STEPS] + noise[FINE_STEPS::FINE_STEPS] * errors
         if channel.period:
             readings -= channel.period * np.rint(readings / channel.period)
-        return readings
+        return np.asarray(readings)
 
     def _events(self, c: int, rate: Floats, start: float, ticks: Floats) -> tuple[Floats, Floats]:
         expected = self._integrals(np.maximum(rate, 0))

@@ -6,6 +6,7 @@ the order in which they follow.
 """
 
 import math
+import sys
 from dataclasses import astuple
 from functools import lru_cache
 from typing import Any
@@ -23,13 +24,14 @@ from filters.track import Anchor, Track
 from filters.tracker import FilterState
 
 MAGIC = b"ZKS1"
+_IS_LITTLE_ENDIAN = sys.byteorder == "little"
 
 
 def encode_track(track: Track) -> bytes:
     parts: list[bytes] = []
 
     def array(values: Floats) -> tuple[int, ...]:
-        parts.append(values.astype("<f8", copy=False).tobytes())
+        parts.append((values if _IS_LITTLE_ENDIAN else values.byteswap()).tobytes())
         return values.shape
 
     def belief(held: Belief) -> object:

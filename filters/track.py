@@ -5,7 +5,6 @@ into those rows, which are then taken again, so the result is exactly that of th
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +24,7 @@ class Anchor(NamedTuple):
     tags: Floats  # a number for each row, which stays with it when it is sorted
 
 
-@dataclass(frozen=True)
-class Track:
+class Track(NamedTuple):
     t0: float | None = None  # None: by the first row
     lateness: float = 0.0
     state: FilterState | None = None
@@ -101,7 +99,7 @@ def apply_rows(
     ):
         del anchors[0]
     estimates = Estimates(tracker.model.state_names, rows.times, np.concatenate(tables))
-    return Applied(replace(track, state=state, anchors=tuple(anchors)), rows, tags, estimates)
+    return Applied(track._replace(state=state, anchors=tuple(anchors)), rows, tags, estimates)
 
 
 def check_rows(tracker: Tracker, track: Track, rows: Rows) -> None:

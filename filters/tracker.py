@@ -1,7 +1,7 @@
 """One model's filter: rows in, estimates out. Every route and command comes through here."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,10 @@ from filters.rows import (
 )
 from filters.solver import Belief
 
+CHUNK_ROWS = 2048
 
-@dataclass(frozen=True)
-class FilterState:
+
+class FilterState(NamedTuple):
     """All that a filter remembers. It is never changed, so a refused batch leaves no trace."""
 
     clock: Floats
@@ -36,11 +37,11 @@ class FilterState:
 
     @property
     def time(self) -> float:
-        return float(self.clock[NOW])
+        return self.clock.item(NOW)
 
     @property
     def rows_seen(self) -> int:
-        return int(self.clock[ROWS_SEEN])
+        return int(self.clock.item(ROWS_SEEN))
 
 
 def unlimited() -> None:
@@ -70,9 +71,21 @@ class Tracker:
 
         The result does not depend on how the rows are cut into batches.
         """
-        times, values = rows
-        eq = self.method.eq
         self.validate(state.time, rows)
+        if len(rows.times) <= CHUNK_ROWS:
+            state, table = self._advance(state, rows, 0, check)
+        else:  # in pieces that stay in the processor's cache
+            table = np.empty((len(rows.times), self.estimate_width))
+            for start in range(0, len(table), CHUNK_ROWS):
+                check()
+                part = rows.part(start, start + CHUNK_ROWS)
+                state, table[start : start + CHUNK_ROWS] = self._advance(state, part, start, check)
+        return state, Estimates(self.model.state_names, rows.times, table)
+
+    def _advance(
+        self, state: FilterState, rows: Rows, first_row: int, check: Callable[[], None]
+    ) -> tuple[FilterState, Floats]:
+        (times, values), eq = rows, self.method.eq
         clock, count = state.clock.copy(), len(times)
         legs, out = np.empty((count, self.editor.width)), np.empty((count, self.estimate_width))
         requests = np.empty(count, dtype=np.int64)
@@ -99,13 +112,12 @@ class Tracker:
         fit = state.fit.copy()
         if (row := tally(eq.channels, legs, fit, out)) >= 0:
             raise RowError(
-                row,
-                "the estimate would overflow; check the row's time and values, and the model's units",
+                first_row + row,
+                "the estimate would overflow; check the row's time and "
+                "values, and the model's units",
                 "numerical_failure",
             )
-        return FilterState(clock, belief, fit, checkpoints), Estimates(
-            self.model.state_names, times, out
-        )
+        return FilterState(clock, belief, fit, checkpoints), out
 
     def validate(self, now: float, rows: Rows) -> None:
         fault, row, column = find_fault(self.method.eq.channels, now, *rows)

@@ -11,7 +11,7 @@ from filters.arrays import Floats
 from filters.jit import inlined, leaf, routine
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _float_from_bits(context: Any, bits: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(args[0], context.get_value_type(types.float64))
@@ -25,9 +25,10 @@ def decay(x: float) -> float:
     bounded = x if x > -600.0 else -600.0
     twos = np.rint(bounded * 1.4426950408889634)
     r = bounded - twos * 0.6931471805599453
-    tail = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r / 39916800)))
-    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * tail))))))  # fmt: skip # noqa: E501
-    scale: float = _float_from_bits((np.int64(np.int32(twos)) + 1023) << 52)  # type: ignore[call-arg]
+    series = 1 / 5040 + r * (1 / 40320 + r * (1 / 362880 + r * (1 / 3628800 + r / 39916800)))
+    series = 1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720 + r * series)))
+    series = 1 + r * (1 + r * (1 / 2 + r * series))
+    scale: float = _float_from_bits((np.int64(np.int32(twos)) + 1023) << 52)
     return series * scale if x > -600.0 else 0.0
 
 

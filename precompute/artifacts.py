@@ -70,10 +70,8 @@ def _write(tracker: Tracker, path: Path) -> None:
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     solver = tracker.method.solvers(tracker.plan.home)
     if isinstance(solver, FixedSolver):
-        for name, part in zip(Operators._fields, solver.operators, strict=True):
-            arrays |= {
-                f"{name}.{field}": value for field, value in zip(part._fields, part, strict=True)
-            }
+        for name, part in solver.operators._asdict().items():
+            arrays |= {f"{name}.{field}": value for field, value in part._asdict().items()}
     path.parent.mkdir(parents=True, exist_ok=True)
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".partial")
     try:

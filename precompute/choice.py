@@ -5,30 +5,30 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
-from filters.bases import Axis
 from filters.errors import ModelError
-from filters.fixed.generator import assemble
-from filters.fixed.grid import make_quadrature
 from filters.formula import number
 from filters.method import SERIES_SIZES, SPARE_PARTICLES
-from filters.model import FIXED_METHODS, Model
+from filters.model import Model
 from filters.solver import Layout, Plan
-from precompute.chaos import choose_order, series_error
-from precompute.matrices import MOST_DENSE, Progress, grid_of, is_dense, sensors, total_rate
+from precompute.fixed_layouts import (
+    MOST_DECAYING,
+    OptionError,
+    check_fixed,
+    fixed_layout,
+    with_scheme,
+)
+from precompute.matrices import Progress
 from precompute.pilot import Pilot, Trial
 from precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
 
 FIXED_SIZES = {
     1: (24, 32, 48, 64, 96, 128, 192, 256),
     2: (16, 24, 32, 40, 48, 64),
-    3: (12, 16, 24),
+    3: (16, 24, 32),
 }
 MOST_SERIES = 64
-MOST_DECAYING = 400  # Hermite or Gaussian functions; more would underflow
 TARGET_ERROR = {1: 2e-3, 2: 1e-2, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
-LEAST_AT_HOME = {1: 0.85, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
+LEAST_AT_HOME = {1: 0.95, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
 
 
 class Candidate(NamedTuple):
@@ -40,7 +40,7 @@ def choose_plan(model: Model, progress: Progress) -> tuple[Plan, Solvers]:
     chooser = _Chooser(model, progress)
     try:
         return chooser.plan(), chooser.solvers
-    except _OptionError as error:
+    except OptionError as error:
         raise ModelError(f"{model.name}: {error}") from None
 
 
@@ -49,10 +49,6 @@ def may_move(model: Model) -> bool:
     options = model.solver
     follows = options.method == "auto" or (options.method == "adaptive" and len(model.states) == 1)
     return follows and options.size is None and options.basis is None
-
-
-class _OptionError(Exception):
-    """Options that do not go together."""
 
 
 class _Chooser:
@@ -164,14 +160,16 @@ class _Chooser:
 
     def fixed(self, method: str) -> Candidate:
         size = self.options.size
-        self.check_fixed(method)
-        layouts = [self.fixed_layout(n) for n in ([size] if size else FIXED_SIZES[self.dims])]
+        check_fixed(self.model, method)
+        layouts = [
+            fixed_layout(self.model, n) for n in ([size] if size else FIXED_SIZES[self.dims])
+        ]
         if size and method != "splitting":
-            check_memory(self.model, self.with_scheme(layouts[0], method))
+            check_memory(self.model, with_scheme(self.model, layouts[0], method))
 
         def finer(layout: Layout) -> Layout:
             larger = 8 * math.ceil(layout.size * (1.5 if self.dims == 1 else 1.25) / 8)
-            return self.fixed_layout(min(larger, max(MOST_DECAYING, layout.size + 8)))
+            return fixed_layout(self.model, min(larger, max(MOST_DECAYING, layout.size + 8)))
 
         plan, shortfall = self.converge(layouts, finer)
         if "t" in self.model.motion_names:
@@ -199,95 +197,14 @@ class _Chooser:
             plan, home=swept, estimated_error=math.hypot(plan.estimated_error or 0, error)
         )
 
-    def check_fixed(self, method: str) -> None:
-        options = self.options
-        if self.dims > 3:
-            raise _OptionError(
-                f"solver.method: {method} needs a fixed basis, which is too large for "
-                f'{self.dims} states; use method = "adaptive" or "particle"'
-            )
-        for state in self.model.states:
-            if not state.range:
-                raise _OptionError(
-                    f"states.{state.name}.range: {method} needs one for its fixed basis; "
-                    'add range = [a, b], or use method = "adaptive"'
-                )
-        boundaries = {state.boundary for state in self.model.states}
-        if options.basis in ("hermite", "gaussian"):
-            if "open" not in boundaries:
-                raise _OptionError(
-                    f"solver.basis: {options.basis} functions cannot reflect or wrap; remove the key"
-                )
-            if (options.size or 0) > MOST_DECAYING:
-                raise _OptionError(
-                    f"solver.size: a {options.basis} basis has at most {MOST_DECAYING} functions; "
-                    'lower it or use basis = "sine"'
-                )
-
-    def fixed_layout(self, size: int) -> Layout:
-        families = {
-            "open": self.options.basis or "sine",
-            "reflecting": "cosine",
-            "periodic": "fourier",
-        }
-        axes = tuple(
-            Axis(families[s.boundary], *s.range, size) for s in self.model.states if s.range
-        )
-        substeps = self.options.substeps if self.options.method in ("auto", "splitting") else None
-        return Layout("splitting", size, axes, substeps or 1)
-
-    def with_scheme(self, layout: Layout, method: str) -> Layout:
-        model, options = self.model, self.options
-        check_memory(model, layout)
-        layout = replace(layout, method=method, substeps=options.substeps or layout.substeps)
-        grid = grid_of(model, layout)
-        scaled = sensors(model, grid, grid)
-        if method == "euler" and not options.substeps:
-            inputs = np.array(list(model.inputs.values()), dtype=float)
-            motion = assemble(
-                self.solvers.eq, grid, make_quadrature(list(layout.axes)), 1.0, inputs
-            )
-            decay = total_rate(model, grid, "event", "count") + (scaled**2).sum(axis=0) / 2
-            reach = (motion.norm + decay.max()) * options.step
-            return replace(layout, substeps=min(2 ** math.ceil(math.log2(max(reach, 1))), 1024))
-        if method != "chaos":
-            return layout
-        modes = options.modes
-        if not is_dense(model, layout) and (modes > 1 or options.construction == "spectral"):
-            raise _OptionError(
-                f"solver.{'modes' if modes > 1 else 'construction'}: needs whole chaos matrices, "
-                f"so formulas without t or inputs and, beyond one state, at most {MOST_DENSE} "
-                "tensor functions; remove the key or lower the size"
-            )
-        if modes > 1 and (options.substeps or 1) > 1:
-            raise _OptionError(
-                "solver.substeps: sub-steps have no time modes; remove one of the keys"
-            )
-        duration = options.step * (2 * modes if modes > 1 else 1)
-        sharpness = math.sqrt((scaled**2).sum(axis=0).max() * duration)
-        most = min(300, int(3e6 / grid.points.shape[1] ** 2)) if is_dense(model, layout) else 100
-        order, substeps = choose_order(
-            sharpness,
-            len(scaled) * modes,
-            most,
-            options.order,
-            1 if modes > 1 else options.substeps,
-        )
-        if modes > 1 and not options.order and series_error(sharpness, order, 1) > 0.01:
-            raise _OptionError(
-                f"solver.modes: over {2 * modes} rows the sensors are too sharp for any practical "
-                "chaos order; use fewer modes, a narrower range or a smaller step"
-            )
-        return replace(layout, order=order, substeps=substeps)
-
     def scheme_plan(self, splitting: Plan, method: str) -> Plan:
         """Another scheme on the basis that splitting converged on, judged against it."""
-        assert method in FIXED_METHODS
-        plan = replace(splitting, home=self.with_scheme(splitting.home, method))
+        plan = replace(splitting, home=with_scheme(self.model, splitting.home, method))
         if method == "euler":
             plan = self.refine_substeps(plan, 64)
         trial, reference = self.trial(plan.home), self.trial(splitting.home)
-        assert trial is not None and reference is not None
+        assert trial is not None
+        assert reference is not None
         errors = [self.pilot.difference(trial, reference), splitting.estimated_error]
         return replace(
             plan, estimated_error=max((e for e in errors if e is not None), default=None)
@@ -296,10 +213,10 @@ class _Chooser:
     def adaptive(self, method: str) -> Candidate:
         options = self.options
         if options.basis not in (None, "hermite"):
-            raise _OptionError("solver.basis: adaptive uses Hermite functions; remove the key")
+            raise OptionError("solver.basis: adaptive uses Hermite functions; remove the key")
         exact = self.model.is_linear_gaussian
         if options.size and not (3 if exact else 5) <= options.size <= MOST_SERIES:
-            raise _OptionError(
+            raise OptionError(
                 f"solver.size: adaptive takes 5 to {MOST_SERIES} functions on each axis; "
                 "change it or remove the key"
             )
@@ -325,7 +242,8 @@ class _Chooser:
         # Sampling error falls as the root of the count, so small runs can predict a large one's.
         count = min(layout.size, SPARE_PARTICLES)
         trial, other = (self.trial(replace(layout, size=n)) for n in (count, count + 1))
-        assert trial is not None and other is not None
+        assert trial is not None
+        assert other is not None
         error = self.pilot.difference(trial, other)
         error = None if error is None else error * math.sqrt(count / layout.size / 2)
         reason = "the count was given" if given else "the count is the default"

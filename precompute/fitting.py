@@ -122,7 +122,8 @@ def _parameters(model: Model, free: list[str], bounds: Bounds) -> list[_Paramete
         lower, upper = bounds.get(name, (-math.inf, math.inf))
         if not (lower <= start <= upper and lower < upper):
             raise ModelError(
-                f"bounds: {name} starts at {start:g}, not between {lower:g} and {upper:g}; change one"
+                f"bounds: {name} starts at {start:g}, not between {lower:g} "
+                f"and {upper:g}; change one"
             )
         try:
             parse_model(model.text, parameters={name: -start})
@@ -232,12 +233,14 @@ def _conclude(
         []
         if converged
         else [
-            f"the search did not converge in {search.trials} trials; start nearer, or free fewer parameters"
+            f"the search did not converge in {search.trials} trials; start "
+            "nearer, or free fewer parameters"
         ]
     )
     if flags := search.flags & ~(OUTLIER | MISFIT):
         warnings.append(
-            f"the filter raised {', '.join(flag_names(flags))}, so the likelihood may be wrong; see zakai filter"
+            f"the filter raised {', '.join(flag_names(flags))}, so the likelihood "
+            "may be wrong; see zakai filter"
         )
     if search.flags & (OUTLIER | MISFIT):
         warnings.append("even the fitted model finds some readings very unlikely; check its form")
@@ -274,5 +277,5 @@ def _conclude(
 def _with_values(text: str, values: dict[str, float]) -> str:
     document = tomlkit.parse(text)
     for name, value in values.items():
-        document["parameters"][name] = float(f"{value:.7g}")  # type: ignore[index]
+        document["parameters"][name] = float(f"{value:.7g}")
     return tomlkit.dumps(document)

@@ -176,13 +176,13 @@ def _chaos(
     """Fung and Lototsky project, then expand. S³ expands the equation itself and then projects;
     a basis of twice the size stands in for the whole space."""
     solved, solved_grid = layout, grid
-    projection = np.eye(grid.points.shape[1])
+    projection: Floats = np.eye(grid.points.shape[1])
     if model.solver.construction == "spectral":
         axes = tuple(replace(axis, size=2 * axis.size) for axis in layout.axes)
         solved = Layout(layout.method, 2 * layout.size, axes)
         solved_grid, projection = grid_of(model, solved), np.ones((1, 1))
         for axis, fine in zip(layout.axes, axes, strict=True):
-            projection = np.kron(projection, axis.overlap(fine))
+            projection = np.asarray(np.kron(projection, axis.overlap(fine)), np.float64)
     rate = total_rate(model, solved_grid, "event", "count")
     generator = dense_generator(model, eq, solved) - np.diag(rate - rate.min())
     scaled = sensors(model, solved_grid, grid)

@@ -12,7 +12,7 @@ from filters.simulate import Simulator
 from filters.tracker import Tracker
 
 STEPS = {1: 500, 2: 60, 3: 30, 4: 24, 5: 16}
-RUNS = 2
+RUNS = {1: 3, 2: 2, 3: 2, 4: 2, 5: 2}
 CHUNK = 10  # rows
 
 
@@ -33,7 +33,8 @@ class Pilot:
         self.runs: list[Rows] = []
         paths = [np.array([[state.prior.mean for state in model.states]])]
         steps = STEPS[len(model.states)]
-        for seed in range(4 * RUNS):
+        runs = RUNS[len(model.states)]
+        for seed in range(4 * runs):
             try:
                 rows, path = Simulator(model, seed).run(steps)
             except ModelError:
@@ -43,7 +44,7 @@ class Pilot:
             if count:
                 self.runs.append(rows.part(0, count))
                 paths.append(path[:count])
-            if sum(len(rows.times) for rows in self.runs) >= RUNS * steps:
+            if sum(len(rows.times) for rows in self.runs) >= runs * steps:
                 break
         self.path = np.concatenate(paths)
 
@@ -61,7 +62,9 @@ class Pilot:
         away, tables = 0, [np.empty((0, tracker.estimate_width))]
         for rows in self.runs:
             state = tracker.start(0.0)
-            settling = 0 if state.belief.layout == tracker.plan.home else 4 * CHUNK
+            # A sharp prior may need a finer basis for a while, which in one dimension is cheap.
+            is_settled = state.belief.layout == tracker.plan.home or len(self.model.states) > 1
+            settling = 0 if is_settled else 4 * CHUNK
             for start in range(0, len(rows.times), CHUNK):
                 state, estimates = tracker.advance(state, rows.part(start, start + CHUNK))
                 tables.append(estimates.table)
@@ -82,7 +85,7 @@ class Pilot:
         for column, state in zip(miss.T, self.model.states, strict=True):
             if state.range and state.boundary == "periodic":
                 width = state.range[1] - state.range[0]
-                column -= width * np.rint(column / width)
+                column[:] -= width * np.rint(column / width)
         errors = np.hypot(miss, trial.sd - finer.sd) / finer.sd
         errors = errors[trusted]
         return float(np.sqrt(np.mean(np.minimum(errors, 1e3) ** 2)))

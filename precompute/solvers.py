@@ -36,7 +36,11 @@ def memory_needed(model: Model, layout: Layout) -> int:
     if layout.method == "particle":
         return 8 * size * (8 * dims + 8)
     if layout.method == "adaptive":
-        return 8 * node_count(dims, size) ** dims * (3 * index_count(dims, size - 1) + 4 * dims**2)
+        return (
+            8
+            * int(node_count(dims, size) ** dims)
+            * (3 * index_count(dims, size - 1) + 4 * dims**2)
+        )
     nodes: int = size**dims
     floats = 3 * dims * nodes * size + 30 * nodes + (24 * size**2 if dims == 1 else 0)
     if layout.method == "chaos":

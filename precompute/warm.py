@@ -1,8 +1,10 @@
 """Compile or load every kernel, so that no row has to wait for the compiler."""
 
+import hashlib
 import os
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -40,20 +42,22 @@ def python_command(module: str) -> tuple[list[str], dict[str, str]]:
 
 def warm_kernels(progress: Progress = silent) -> None:
     """The first time on a machine, a second process compiles half of them."""
-    marker = cache_home() / "kernels" / f"warm-{builder_version()}-{numba.__version__}"
+    # Numba's cache holds only for these files, in this place, as they were last touched.
+    install = f"{builder_version()} {numba.__version__} {__file__} {os.path.getmtime(__file__)}"
+    marker = cache_home() / "kernels" / f"warm-{hashlib.sha256(install.encode()).hexdigest()[:16]}"
     helper = None
     if not marker.exists():
         progress("compiling the kernels, which takes about a minute and is done once")
         if (os.cpu_count() or 1) > 1:
             command, environment = python_command(__name__)
-            helper = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL)
+            helper = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE)
     try:
         _exercise(_FIXED)
         if helper:
             helper.wait()
     finally:
-        if helper and helper.poll() is None:
-            helper.kill()
+        if helper:
+            helper.communicate()
     for layout in _OTHERS:
         _exercise(layout)
     with suppress(OSError):
@@ -73,6 +77,12 @@ def _exercise(layout: Layout) -> None:
         Simulator(model).run(1)
 
 
+def _end_with_parent() -> None:
+    os.read(0, 1)  # returns when the parent's end of the pipe closes
+    os._exit(1)
+
+
 if __name__ == "__main__":
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     for other in _OTHERS:
         _exercise(other)

@@ -41,7 +41,8 @@ def rows_from(model: Model, data: Any, columns: Mapping[str, Any]) -> Rows:
     extra = [quoted(name) for name in names if name not in known]
     if extra and len(given) == 1:
         raise DataError(
-            f"no column is a channel: found {', '.join(extra[:8])}; {suggest(str(names[-1]), model.columns)}",
+            f"no column is a channel: found {', '.join(extra[:8])}; "
+            f"{suggest(str(names[-1]), model.columns)}",
             "unknown_channel",
         )
     if extra:

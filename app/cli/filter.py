@@ -92,7 +92,7 @@ def filter_command(
                                 part.rows,
                                 questions,
                                 unlimited,
-                                sketch and sketch.add_smoothed,
+                                sketch.add_smoothed if sketch else None,
                             )
                         else:
                             step = take_step(
@@ -118,9 +118,15 @@ def _report(model: "Model", tallies: "Floats", flagged: Counter[float], rows: in
     from filters.flags import ADVICE, flag_names
 
     wording = {
-        "innovation": "{n} normalised innovations have mean {mean:.2f} and variance {variance:.2f} (ideal: 0 and 1)",
+        "innovation": (
+            "{n} normalised innovations have mean {mean:.2f} and variance "
+            "{variance:.2f} (ideal: 0 and 1)"
+        ),
         "count_ratio": "{n} counts total {mean:.2f} times what was predicted (ideal: 1)",
-        "rescaled_time": "{n} rescaled times between events have mean {mean:.2f} and variance {variance:.2f} (ideal: 1 and 1)",
+        "rescaled_time": (
+            "{n} rescaled times between events have mean {mean:.2f} and variance "
+            "{variance:.2f} (ideal: 1 and 1)"
+        ),
     }
     for entry in summarise(model, tallies):
         say(f"fit: {entry['channel']}: {wording[str(entry['statistic'])].format(**entry)}")

@@ -94,15 +94,16 @@ def fit_command(
     width = max(map(len, [*names, "parameter"]))
     report(f"{'parameter':<{width}}  {'estimate':>12}  {'std. error':>12}  95% interval")
     for name, value in result.values.items():
-        error, interval = result.standard_errors[name], result.intervals[name]
+        sd, interval = result.standard_errors[name], result.intervals[name]
         spread = (
-            f"{error:>12.4g}  {interval[0]:.5g} to {interval[1]:.5g}"
-            if error and interval
+            f"{sd:>12.4g}  {interval[0]:.5g} to {interval[1]:.5g}"
+            if sd and interval
             else f"{'none':>12}"
         )
         report(f"{name:<{width}}  {value:>12.7g}  {spread}")
     report(
-        f"log-likelihood {result.log_likelihood:.4f}, {'converged' if result.converged else 'NOT converged'}"
+        f"log-likelihood {result.log_likelihood:.4f}, "
+        f"{'converged' if result.converged else 'NOT converged'}"
     )
     for warning in result.warnings:
         say(f"warning: {warning}")

@@ -37,7 +37,9 @@ CHUNK_STEPS = 2000
 @click.option(
     "--truth",
     metavar="FILE",
-    help="Write the true path here as CSV. Default: in true_* columns of a CSV, or a `truth` field.",
+    help=(
+        "Write the true path here as CSV. Default: in true_* columns of a CSV, or a `truth` field."
+    ),
 )
 def simulate_command(
     model_path: str,

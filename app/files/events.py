@@ -77,15 +77,9 @@ class EventReader:
         )
         cells = [cell.strip() for cell in split_line(line, delimiter)] or [""]
         # A channel's name never begins with a digit, so this comma is a decimal mark.
-        if (
-            delimiter == ","
-            and not given
-            and len(cells) == 2
-            and cells[1][:1].isdigit()
-            and "." not in cells[0]
-        ):
-            if self.options.decimal == "comma":
-                return [",".join(cells)]
+        is_split_number = delimiter == "," and len(cells) == 2 and cells[1][:1].isdigit()
+        if is_split_number and not given and self.options.decimal == "comma":
+            return [",".join(cells)]
         return cells
 
     def _place(self, names: list[str]) -> int:
@@ -108,7 +102,7 @@ class EventReader:
 
 
 def merged(streams: list[Iterator[Block]], model: Model) -> Iterator[Block]:
-    """Blocks in order of time, from streams that each are. At equal times, earlier streams first."""
+    """Blocks in order of time, from streams that each are. Earlier streams win ties."""
     width = len(model.columns)
     heads = {i: head for i, stream in enumerate(streams) if (head := next(stream, None))}
     while heads:

@@ -24,7 +24,8 @@ class Differences:
         for name in names:
             if name not in spans:
                 raise FileError(
-                    f"--cumulative: {quoted(name)} is no increment or count channel; {suggest(name, spans)}"
+                    f"--cumulative: {quoted(name)} is no increment or count "
+                    f"channel; {suggest(name, spans)}"
                 )
         self._last = {spans[name]: math.nan for name in names}
 
@@ -46,9 +47,10 @@ def warn_of_misuse(model: Model, rows: Rows, notify: Callable[[str], None]) -> N
         closes = ~np.isnan(column)
         spans, values = np.diff(rows.times[:SAMPLE_ROWS][closes]), column[closes][1:]
         usable = np.isfinite(values) & (spans > 0)
-        if channel.has_span and usable.sum() >= LEAST_ROWS:
-            if problem := _misuse(channel, values[usable], spans[usable]):
-                notify(f"{channel.name} {problem}")
+        if not channel.has_span or usable.sum() < LEAST_ROWS:
+            continue
+        if problem := _misuse(channel, values[usable], spans[usable]):
+            notify(f"{channel.name} {problem}")
 
 
 def _misuse(channel: Channel, values: Floats, spans: Floats) -> str | None:
@@ -68,7 +70,8 @@ def _misuse(channel: Channel, values: Floats, spans: Floats) -> str | None:
         return totals
     if not 1 / 3 < span < 3 and 0.5 < scatter * span / expected < 2:
         return (
-            f"looks like a rate: it scatters by {scatter:.3g} where the model expects {expected:.3g}; "
+            f"looks like a rate: it scatters by {scatter:.3g} where the "
+            f"model expects {expected:.3g}; "
             'if it is one, multiply it by the time step, or use kind = "sample"'
         )
     return None

@@ -50,7 +50,8 @@ class ReadOptions:
                 choices = option.metadata["choices"]
                 if choices and values[-1] not in choices:
                     raise FileError(
-                        f"{option.name}: {quoted(values[-1])} is unknown; use {' or '.join(choices)}"
+                        f"{option.name}: {quoted(values[-1])} is unknown; use "
+                        f"{' or '.join(choices)}"
                     )
                 given[option.name] = tuple(values) if option.default == () else values[-1]
         return cls(**given)

@@ -83,7 +83,8 @@ class RowFile:
             times = block.rows.times
             if (earlier := np.flatnonzero(times < np.concatenate([[latest], times[:-1]]))).size:
                 raise FileError(
-                    f"{self.source}: line {block.lines[earlier[0]]}: t = {float(times[earlier[0]])!r} "
+                    f"{self.source}: line {block.lines[earlier[0]]}: t = "
+                    f"{float(times[earlier[0]])!r} "
                     "is earlier than in the row before; sort the rows by time",
                     "time_backwards",
                 )

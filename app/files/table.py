@@ -80,7 +80,8 @@ class TableReader:
                 f"{quoted(', '.join(timed_only.cells))}. Map one with --column {name}=COLUMN"
             )
         raise FileError(
-            f"{self.source}: no header with a column {quoted(self.wanted['t'])} was found; the file "
+            f"{self.source}: no header with a column "
+            f"{quoted(self.wanted['t'])} was found; the file "
             f"begins {quoted(first)}. Name the time column with --column t=COLUMN, or give "
             "--delimiter or --encoding"
         )
@@ -89,13 +90,15 @@ class TableReader:
         for name, column in self.wanted.items():
             if name != column and name not in header.columns:
                 raise FileError(
-                    f"{self.source}: line {self.line}: --column names {quoted(column)}, which is not "
+                    f"{self.source}: line {self.line}: --column names "
+                    f"{quoted(column)}, which is not "
                     f"in the header {quoted(', '.join(header.cells))}; correct it"
                 )
         used = set(header.columns.values())
         if extra := [quoted(cell) for i, cell in enumerate(header.cells) if cell and i not in used]:
             self.notify(
-                f"{self.source}: ignoring the columns {', '.join(extra[:20])}; --column NAME=COLUMN reads one"
+                f"{self.source}: ignoring the columns {', '.join(extra[:20])}; "
+                "--column NAME=COLUMN reads one"
             )
         for channel in self.model.channels:
             if channel.name not in header.columns:
@@ -138,11 +141,12 @@ class TableReader:
                         continue
                     if any(stripped[width:]) or (len(record) < needed and header.delimiter == " "):
                         raise FileError(
-                            f"{self.source}: line {start + reader.line_num}: there are {len(record)} "
+                            f"{self.source}: line {start + reader.line_num}: "
+                            f"there are {len(record)} "
                             f"cells under {width} headings; quote cells that hold the delimiter, "
                             "or save the file with another and give --delimiter"
                         )
-                    record += [""] * (width - len(record))
+                    record.extend([""] * (width - len(record)))
                 records.append(record)
                 numbers.append(start + reader.line_num)
             if record:

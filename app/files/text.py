@@ -36,7 +36,7 @@ codecs.register_error("zakai-western", _as_western)
 
 
 class Lines:
-    """Yields lists of lines: as many as are at hand, so that a pipe is followed as it is written."""
+    """Yields lists of lines: as many as are at hand, so that a pipe is followed live."""
 
     def __init__(self, file: BinaryIO, source: str, encoding: str) -> None:
         self.file = file

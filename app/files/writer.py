@@ -46,7 +46,8 @@ class EstimateWriter:
         self.out.flush()
 
     def write(self, step: Step) -> None:
-        # JSON's numbers are the shortest that read back exactly, and far quicker to make than repr's.
+        # JSON's numbers are the shortest that read back exactly, and far quicker to make than
+        # repr's.
         numbers = np.ascontiguousarray(step.replies[:, self._columns])
         lines = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
         bits = step.replies[:, self._flags].astype(int).tolist()

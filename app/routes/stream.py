@@ -86,7 +86,7 @@ class _Writer:
             "model": served.model.name,
             "version": served.version,
             "t": session.track.state.time if session.track.state else session.track.t0,
-            "rows": session.track.rows_seen,
+            "rows": session.rows,
             "t0": session.track.t0,
             "lateness": session.track.lateness,
             "counted": [c.name for c in served.model.channels if c.is_point_process],
@@ -99,8 +99,12 @@ class _Writer:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._acknowledge())
             tasks.create_task(self.inbox.fill())
-            while True:
-                await self._handle_all(await self.inbox.take())
+            # Its own task, so that waking it does not go down through every middleware.
+            tasks.create_task(self._answer())
+
+    async def _answer(self) -> None:
+        while True:
+            await self._handle_all(await self.inbox.take())
 
     async def _end(self, error: ZakaiError) -> None:
         """Take no more. `_acknowledge` closes the socket after the last ack."""
@@ -175,7 +179,7 @@ class _Writer:
 
     async def _observe(self, observation: Observation) -> None:
         started, session = time.perf_counter(), self.session
-        before = session.track.rows_seen
+        before = session.rows
         step = await self.service.writers.observe(session, observation, self.questions)
         if step is None:
             self.resent = True
@@ -184,7 +188,7 @@ class _Writer:
         await self.socket.send_all(map(text, step.estimates(session.served.dims)))
         self.service.metrics.latency.observe(time.perf_counter() - started)
         every = self.options.density_every
-        if every and session.track.rows_seen // every > before // every:
+        if every and session.rows // every > before // every:
             await self._send_density(state_names(self.options.states))
         self.answered = session.seq
         if session.stored_seq > self.acknowledged:

@@ -28,7 +28,7 @@ ANSWERS_RATE = 50.0  # estimates a second, at most, for a subscriber with questi
 
 class WatchOptions(BaseModel):
     max_rate: Annotated[float, Field(ge=0.001, le=1e6, allow_inf_nan=False)] | None = None
-    density_interval: Annotated[float, Field(ge=0, le=1e6, allow_inf_nan=False)] = 0.25
+    density_interval: Annotated[float, Field(ge=0, le=1e6, allow_inf_nan=False)] = 1.0
     states: str | None = None
     ask: list[str]
 
@@ -141,6 +141,10 @@ class _Watcher:
 
     async def _stored(self) -> tuple[Record, FilterState] | None:
         """Subscribers see only what is stored. None if the session has just been deleted."""
+        live = self.service.writers.live.get(self.session_id)
+        is_current = live and live.rows == self.subscriber.topic.row
+        if live and is_current and live.seq == live.stored_seq and not live.ended:
+            return live.last_record, live.track.current(self.served.tracker)
         record = await self.service.store.load(self.session_id)
         if record is None or record.version != self.served.version:
             return None

@@ -53,7 +53,10 @@ class SqliteStore:
         except (OSError, sqlite3.Error, StoreError) as error:
             self._lock.close()
             if isinstance(error, BlockingIOError):
-                problem = "another server is using it; stop that one, give another folder, or share a Redis store"
+                problem = (
+                    "another server is using it; stop that one, give another "
+                    "folder, or share a Redis store"
+                )
             else:
                 problem = f"cannot open sessions.db: {error}; free some space, or restore a backup"
             raise StoreError(
@@ -138,7 +141,10 @@ class SqliteStore:
         return [Chunk(*row) for row in await self._select(query, session, first_row, last_row)]
 
     async def frames(self, session: str, first_row: int, limit: int) -> list[Frame]:
-        query = "SELECT row, seq, state FROM frames WHERE session = ? AND row >= ? ORDER BY row DESC LIMIT ?"
+        query = (
+            "SELECT row, seq, state FROM frames WHERE session = ? AND row >= "
+            "? ORDER BY row DESC LIMIT ?"
+        )
         return [
             Frame(*row) for row in reversed(await self._select(query, session, first_row, limit))
         ]

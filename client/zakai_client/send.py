@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import os
 import sys
 import time
 from typing import Any
@@ -19,7 +20,9 @@ def _arguments() -> argparse.Namespace:
         "file", nargs="?", default="-", type=argparse.FileType("rb"), help="default: standard input"
     )
     parser.add_argument("--model", help="needed for a new session")
-    parser.add_argument("--url", default=DEFAULT_URL)
+    parser.add_argument(
+        "--url", default=os.environ.get("ZAKAI_URL", DEFAULT_URL), help="or ZAKAI_URL"
+    )
     parser.add_argument("--t0", type=float, help="when the prior holds")
     parser.add_argument("--lateness", type=float, help="accept rows this much out of order")
     parser.add_argument(

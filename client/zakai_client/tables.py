@@ -38,14 +38,16 @@ def read_rows(
     used = [name for name in names if name]
     if "t" not in used or len(used) < 2 or len(set(used)) < len(used):
         raise InvalidInput(
-            f"line {number}: the header needs t and at least one of {', '.join(columns)}, each once; correct it, {_CONVERT}"
+            f"line {number}: the header needs t and at least one of {', '.join(columns)}, "
+            f"each once; correct it, {_CONVERT}"
         )
     ignored += [cell for cell, name in zip(header, names, strict=True) if cell and not name]
     for number, line in lines:
         cells = next(csv.reader([line], delimiter=delimiter))
         if any(cells[len(names) :]) or len(cells) < len(names):
             raise InvalidInput(
-                f"line {number}: {len(cells)} cells under {len(names)} headings; correct it, {_CONVERT}"
+                f"line {number}: {len(cells)} cells under {len(names)} "
+                f"headings; correct it, {_CONVERT}"
             )
         values: dict[str, float | None] = {}
         for name, cell in zip(names, cells, strict=False):
@@ -53,7 +55,8 @@ def read_rows(
                 values[name] = _number(number, name, cell.strip())
             elif name in spans and empty is None:
                 raise InvalidInput(
-                    f"line {number}, column {name}: an empty increment or count is ambiguous; give --empty lost or --empty left-out"
+                    f"line {number}, column {name}: an empty increment or count is "
+                    "ambiguous; give --empty lost or --empty left-out"
                 )
             elif name and name in spans and empty == "lost":
                 values[name] = None

@@ -91,8 +91,11 @@ def advance(
             continue
 
         middle = Density(
-            vector(len(push)), duplicate(density.root), duplicate(density.doubt), vector(len(series.table))
-        )  # fmt: skip
+            vector(len(push)),
+            duplicate(density.root),
+            duplicate(density.doubt),
+            vector(len(series.table)),
+        )
         turn = _diffuse(series, flow, shift, spread, excess, part, offsets, masses, middle)
         offsets = affine(middle.mean, middle.root, series.nodes)
         masses = node_masses(series, middle.coefficients)

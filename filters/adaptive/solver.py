@@ -137,7 +137,7 @@ class AdaptiveSolver:
             state = self.model.states[i]
             if state.boundary == "periodic" and state.range:
                 width = state.range[1] - state.range[0]
-                offset -= width * np.rint(offset / width)
+                offset[:] -= width * np.rint(offset / width)
         grid = np.array([mesh.ravel() for mesh in np.meshgrid(*offsets, indexing="ij")])
         z = np.ascontiguousarray(np.clip(np.linalg.solve(upper.T, grid), -40, 40))
         values = coefficients @ hermite_table(series, z, _NO_BLUR) * np.exp(-(z * z).sum(0) / 2)

@@ -48,8 +48,19 @@ def cruise(
     if state[CAUSES] or state[LIMIT] > HEADROOM:
         return 0
     return _cruise(
-        channels, step, grid, ladder, tables, tolerances, state, pair, matrix(2, size), matrix(3, size), legs, out
-    )  # fmt: skip
+        channels,
+        step,
+        grid,
+        ladder,
+        tables,
+        tolerances,
+        state,
+        pair,
+        matrix(2, size),
+        matrix(3, size),
+        legs,
+        out,
+    )
 
 
 @leaf

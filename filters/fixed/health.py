@@ -31,7 +31,7 @@ def error_floor(tail: float, edge: float, information: float) -> float:
 
 @inlined
 def needs_more_functions(tail: float, ringing: float, tolerance: float) -> bool:
-    """Ringing counts only beside a tail: without one it is inherited, and no basis would cure it."""
+    """Ringing counts only beside a tail: without one it is inherited, and beyond cure."""
     return not tail < tolerance or (ringing > 3 * tolerance and tail > tolerance / 30)
 
 

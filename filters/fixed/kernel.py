@@ -90,8 +90,16 @@ def run_legs(
     while index < len(legs):
         if tables.half_step >= 0:
             index += cruise(
-                eq.channels, eq.step, grid, ladder, tables, tolerances, state, legs[index:], out[index:]
-            )  # fmt: skip
+                eq.channels,
+                eq.step,
+                grid,
+                ladder,
+                tables,
+                tolerances,
+                state,
+                legs[index:],
+                out[index:],
+            )
             if index == len(legs):
                 break
         leg = legs[index]

@@ -22,7 +22,7 @@ def _block_product(vectors: int) -> Any:
     Written in LLVM's own terms because its vectoriser keeps such sums in memory.
     """
 
-    def typed(context: Any, *args: Any) -> Any:
+    def typed(context: Any, columns: Any, source: Any, target: Any, first: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
             columns, source, target = (
                 context.make_array(kind)(context, builder, value)
@@ -58,9 +58,9 @@ def _block_product(vectors: int) -> Any:
                 for v, place in enumerate(sums[member]):
                     builder.store(builder.load(place), block(target, size.type(member), v), align=8)
 
-        return types.void(*args), generate
+        return types.void(columns, source, target, first), generate
 
-    return intrinsic(lambda context, columns, source, target, first: typed(context, columns, source, target, first))  # fmt: skip # noqa: E501
+    return intrinsic(typed)
 
 
 _rows_32, _rows_16, _rows_8 = _block_product(4), _block_product(2), _block_product(1)

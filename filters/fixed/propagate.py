@@ -61,7 +61,7 @@ def propagate(
         and (halves == 1 or halves == 2)
         and not len(extra)
         and _all_detectors_on(eq, leg)
-    ):  # noqa: SIM109
+    ):
         # The axes' order is reversed in the second half of a step, which makes the order two.
         for half in range(int(halves)):
             growth += _sweep(ladder.sweeps, half == 1 or start > leg[START], pair)
@@ -111,7 +111,7 @@ def propagate(
 @leaf
 def _all_detectors_on(eq: Equations, leg: Floats) -> bool:
     extents = extents_of(leg, len(eq.channels))
-    for c in range(len(extents)):  # noqa: SIM110
+    for c in range(len(extents)):
         if eq.channels[c, KIND] == EVENT and extents[c] == 0:
             return False
     return True

@@ -32,7 +32,8 @@ from filters.vectors import add_scaled, assign, exponentiate, largest, matrix, m
 YAU_TILT = 2.0  # the most that one factor exp(s y) may raise the far tail, as a log
 YAU_LEVELS = 11
 
-# A chaos step may cover a block of rows. Its memory: these entries, the ξ, the density at its start.
+# A chaos step may cover a block of rows. Its memory: these entries, the ξ, the density at its
+# start.
 POSITION, INTEGRALS = range(2)
 
 

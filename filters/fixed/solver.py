@@ -124,4 +124,4 @@ class FixedSolver:
         for i, axis in enumerate(self.layout.axes):
             factor = axis.values(axes[states.index(i)]).T if i in states else axis.root_weights
             tensor = np.tensordot(tensor, factor, axes=(0, 0))
-        return tensor if list(states) == sorted(states) else tensor.T
+        return np.asarray(tensor if list(states) == sorted(states) else tensor.T)

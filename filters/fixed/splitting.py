@@ -46,8 +46,19 @@ def split_step(
         if duration > 0:
             before = dot(grid.root_weights, pair[0])
             growth, skipped = propagate(
-                eq, grid, rule, motion, ladder, substeps, leg, start, duration, vector(0), pair, undefined
-            )  # fmt: skip
+                eq,
+                grid,
+                rule,
+                motion,
+                ladder,
+                substeps,
+                leg,
+                start,
+                duration,
+                vector(0),
+                pair,
+                undefined,
+            )
             growth += normalise(grid, pair) - math.log(before)
             found[SKIPPED] += skipped
             if is_listening(eq, leg):

@@ -38,7 +38,8 @@ from filters.vectors import (
     vector,
 )
 
-# After the header: how many random streams have been used, the covariance of the mean's possible error in the
+# After the header: how many random streams have been used, the covariance of the mean's possible
+# error in the
 # state's own units, the weights, then the points.
 DRAWS = HEADER
 DOUBT = DRAWS + 1
@@ -128,7 +129,7 @@ def _advance(
     for index in range(int(taken) + 1):
         time = start + (steps - taken + index) * step
         if listening:  # the trapezoid rule
-            share = 0.5 if index == 0 or index == taken else 1.0  # noqa: SIM109
+            share = 0.5 if index == 0 or index == taken else 1.0
             add_scaled(exposure, -share * step, event_rate(eq, leg, points, time, undefined))
         if index < taken:
             move(eq, random, time, step, inputs, points, undefined)

@@ -11,7 +11,8 @@ QUIET = ["--disable-background-networking", "--disable-component-update", "--dis
 # How many of a canvas's pixels are clearly coloured, unlike its grey axes.
 COLOURED = """canvas => {
     const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
-    return data.filter((red, i) => i % 4 === 0 && data[i + 3] > 30 && data[i + 2] - red > 80).length;
+    const isBlue = (red, i) => i % 4 === 0 && data[i + 3] > 30 && data[i + 2] - red > 80;
+    return data.filter(isBlue).length;
 }"""
 
 expect.set_options(timeout=30_000)
@@ -27,7 +28,7 @@ def browser():
 @pytest.fixture
 def page(browser):
     opened, faults = browser.new_page(), []
-    opened.on("pageerror", lambda error: faults.append(error))
+    opened.on("pageerror", lambda error: faults.append(str(error)))
     opened.on(
         "console",
         lambda message: "Content Security" in message.text and faults.append(message.text),
@@ -115,7 +116,8 @@ def test_a_fast_writer_fills_only_a_bounded_buffer(page, sqlite_server):
         page.evaluate("""async () => {
             const { Feed } = await import("/static/feed.js");
             const info = await (await fetch("/v1/sessions/fast")).json();
-            window.feed = new Feed(new AbortController().signal, info, { state: "x", forecast: true });
+            const { signal } = new AbortController();
+            window.feed = new Feed(signal, info, { state: "x", forecast: true });
         }""")
         for start in range(0, len(rows), 500):
             peer.send({"type": "observe", "rows": rows[start : start + 500]})

@@ -56,7 +56,7 @@ def test_a_kill_in_mid_stream_loses_nothing_for_any_method(tmp_path, store_optio
 
 def test_a_graceful_stop_stores_what_was_answered(tmp_path, models, store_options):
     with Server(
-        tmp_path, "--models", models, "--commit-interval-ms", 1500, *store_options
+        tmp_path, "--models", models, "--commit-interval-ms", 15_000, *store_options
     ) as server:
         with writer(server, "s", "model=plain") as peer:
             send_all(peer, plain_rows(1))

@@ -52,8 +52,11 @@ SAME = {
     "titles": "Run at t = 0, by the lab\nsep=,\n\n" + CLEAN,
     "blank rows": CLEAN.replace("\n", "\n\n,,,\n"),
     "extra": 'n,t,dY,note,dN,z\n1,0.5,0.25,"a,\nb",,1250.5\n2,1,NA,é,2,\n3,1.5,−0.125,,0,NaN\n',
-    "json lines": '{"t": 0.5, "values": {"dY": 0.25, "z": 1250.5}}\n\n{"t": 1, "values": {"dY": null, "dN": 2}}\r\n'
-    '{"t": 1.5, "values": {"dY": -0.125, "dN": 0, "z": null}}',
+    "json lines": (
+        '{"t": 0.5, "values": {"dY": 0.25, "z": 1250.5}}\n\n'
+        '{"t": 1, "values": {"dY": null, "dN": 2}}\r\n'
+        '{"t": 1.5, "values": {"dY": -0.125, "dN": 0, "z": null}}'
+    ),
 }
 
 

@@ -81,23 +81,23 @@ def test_write_on_one_and_watch_resume_or_take_over_on_another(tmp_path, models,
 
 
 def test_a_redis_restart(tmp_path, models, redis_server):
-    with Server(tmp_path, "--models", models, "--store", redis_server.url) as server:
-        with writer(server, "s", "model=plain") as peer, watcher(server, "s") as subscriber:
-            observe(peer, 1, 10)
-            redis_server.kill()
-            peer.send({"type": "observe", "seq": 11, **ROWS[10]})
-            assert peer.ending() == ("storage_failed", 4503)
-            assert (
-                server.http.get("/readyz").status_code,
-                server.http.get("/healthz").status_code,
-            ) == (503, 200)
-            redis_server.start()
-            wait_until(server.is_ready)
-            with writer(server, "s", "") as resumed:
-                assert resumed.ready["seq"] == 10
-                last = observe(resumed, 11, 30)
-            assert (
-                subscriber.next("estimate", seq=30)
-                == last
-                == one_shot(server, "plain", ROWS)["estimates"][-1]
-            )
+    server = Server(tmp_path, "--models", models, "--store", redis_server.url)
+    with server, writer(server, "s", "model=plain") as peer, watcher(server, "s") as subscriber:
+        observe(peer, 1, 10)
+        redis_server.kill()
+        peer.send({"type": "observe", "seq": 11, **ROWS[10]})
+        assert peer.ending() == ("storage_failed", 4503)
+        assert (
+            server.http.get("/readyz").status_code,
+            server.http.get("/healthz").status_code,
+        ) == (503, 200)
+        redis_server.start()
+        wait_until(server.is_ready)
+        with writer(server, "s", "") as resumed:
+            assert resumed.ready["seq"] == 10
+            last = observe(resumed, 11, 30)
+        assert (
+            subscriber.next("estimate", seq=30)
+            == last
+            == one_shot(server, "plain", ROWS)["estimates"][-1]
+        )

@@ -190,7 +190,8 @@ def test_schemathesis_finds_no_server_error(tmp_path, models):
         (tmp_path / "schemathesis.toml").write_text(
             '[parameters]\n"query.model" = "mixed"\n"path.session_id" = "sensor-1"\n'
         )
-        checks = "not_a_server_error,status_code_conformance,response_schema_conformance,content_type_conformance"
+        checks = "not_a_server_error,status_code_conformance,"
+        checks += "response_schema_conformance,content_type_conformance"
         command = [
             sys.executable,
             "-m",

@@ -139,7 +139,11 @@ def test_two_peaks_in_two_dimensions(extent):
 
 def test_an_angle_with_a_rate_crosses_its_seam():
     tracker = tracker_of("""
-        states.a = { drift = "w", diffusion = 0, prior = { mean = 3, sd = 0.2 }, range = ["-pi", "pi"], boundary = "periodic" }
+        states.a.drift = "w"
+        states.a.diffusion = 0
+        states.a.prior = { mean = 3, sd = 0.2 }
+        states.a.range = ["-pi", "pi"]
+        states.a.boundary = "periodic"
         states.w = { drift = 0, diffusion = 0.2, prior = { mean = 1, sd = 0.2 } }
         channels.z = { kind = "sample", h = "a", noise = 0.1, period = "2*pi" }
         solver.step = 0.2

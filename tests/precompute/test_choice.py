@@ -14,7 +14,10 @@ def plan_of(text):
 
 
 def cube(dims, solver):
-    state = 'states.x{0} = {{ drift = "-x{0}**3", diffusion = 1, prior = {{ mean = 0, sd = 1 }}, range = [-5, 5] }}\n'
+    state = (
+        'states.x{0} = {{ drift = "-x{0}**3", diffusion = 1, prior = {{ mean = 0, '
+        "sd = 1 }}, range = [-5, 5] }}\n"
+    )
     return "".join(map(state.format, range(dims))) + f"[solver]\nstep = 0.01\n{solver}"
 
 

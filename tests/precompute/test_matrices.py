@@ -112,7 +112,9 @@ def test_chaos_converges_in_its_order(modes):
         run(
             tracker_of(
                 **parts,
-                solver=f'method = "chaos"\nsize = 48\nsubsteps = 1\nmodes = {modes}\norder = {order}',
+                solver=(
+                    f'method = "chaos"\nsize = 48\nsubsteps = 1\nmodes = {modes}\norder = {order}'
+                ),
             ),
             rows,
         ).mean

@@ -1,0 +1,102 @@
+"""Layouts on a fixed basis, from the options in a model file."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from filters.bases import Axis
+from filters.encode import encode
+from filters.fixed.generator import assemble
+from filters.fixed.grid import make_quadrature
+from filters.model import Model
+from filters.solver import Layout
+from precompute.chaos import choose_order, series_error
+from precompute.matrices import MOST_DENSE, grid_of, is_dense, sensors, total_rate
+from precompute.solvers import check_memory
+
+MOST_DECAYING = 400  # Hermite or Gaussian functions; more would underflow
+
+
+class OptionError(Exception):
+    """Options that do not go together."""
+
+
+def check_fixed(model: Model, method: str) -> None:
+    options, dims = model.solver, len(model.states)
+    if dims > 3:
+        raise OptionError(
+            f"solver.method: {method} needs a fixed basis, which is too large for "
+            f'{dims} states; use method = "adaptive" or "particle"'
+        )
+    for state in model.states:
+        if not state.range:
+            raise OptionError(
+                f"states.{state.name}.range: {method} needs one for its fixed basis; "
+                'add range = [a, b], or use method = "adaptive"'
+            )
+    boundaries = {state.boundary for state in model.states}
+    if options.basis in ("hermite", "gaussian"):
+        if "open" not in boundaries:
+            raise OptionError(
+                f"solver.basis: {options.basis} functions cannot reflect or wrap; remove the key"
+            )
+        if (options.size or 0) > MOST_DECAYING:
+            raise OptionError(
+                f"solver.size: a {options.basis} basis has at most {MOST_DECAYING} functions; "
+                'lower it or use basis = "sine"'
+            )
+
+
+def fixed_layout(model: Model, size: int) -> Layout:
+    options = model.solver
+    families = {
+        "open": options.basis or "sine",
+        "reflecting": "cosine",
+        "periodic": "fourier",
+    }
+    axes = tuple(Axis(families[s.boundary], *s.range, size) for s in model.states if s.range)
+    substeps = options.substeps if options.method in ("auto", "splitting") else None
+    return Layout("splitting", size, axes, substeps or 1)
+
+
+def with_scheme(model: Model, layout: Layout, method: str) -> Layout:
+    """The layout for chaos, yau or euler, with its order and sub-steps."""
+    options = model.solver
+    check_memory(model, layout)
+    layout = replace(layout, method=method, substeps=options.substeps or layout.substeps)
+    grid = grid_of(model, layout)
+    scaled = sensors(model, grid, grid)
+    if method == "euler" and not options.substeps:
+        inputs = np.array(list(model.inputs.values()), dtype=float)
+        motion = assemble(encode(model), grid, make_quadrature(list(layout.axes)), 1.0, inputs)
+        decay = total_rate(model, grid, "event", "count") + (scaled**2).sum(axis=0) / 2
+        reach = (motion.norm + decay.max()) * options.step
+        return replace(layout, substeps=min(2 ** math.ceil(math.log2(max(reach, 1))), 1024))
+    if method != "chaos":
+        return layout
+    modes = options.modes
+    if not is_dense(model, layout) and (modes > 1 or options.construction == "spectral"):
+        raise OptionError(
+            f"solver.{'modes' if modes > 1 else 'construction'}: needs whole chaos matrices, "
+            f"so formulas without t or inputs and, beyond one state, at most {MOST_DENSE} "
+            "tensor functions; remove the key or lower the size"
+        )
+    if modes > 1 and (options.substeps or 1) > 1:
+        raise OptionError("solver.substeps: sub-steps have no time modes; remove one of the keys")
+    duration = options.step * (2 * modes if modes > 1 else 1)
+    sharpness = math.sqrt((scaled**2).sum(axis=0).max() * duration)
+    most = min(300, int(3e6 / grid.points.shape[1] ** 2)) if is_dense(model, layout) else 100
+    order, substeps = choose_order(
+        sharpness,
+        len(scaled) * modes,
+        most,
+        options.order,
+        1 if modes > 1 else options.substeps,
+    )
+    if modes > 1 and not options.order and series_error(sharpness, order, 1) > 0.01:
+        raise OptionError(
+            f"solver.modes: over {2 * modes} rows the sensors are too sharp for any practical "
+            "chaos order; use fewer modes, a narrower range or a smaller step"
+        )
+    return replace(layout, order=order, substeps=substeps)
