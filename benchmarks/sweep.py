@@ -93,10 +93,10 @@ def random_data(model: Model, fault: str, random: np.random.Generator) -> tuple[
     times = step * np.arange(1, STEPS + 1)
     values = np.zeros((2, STEPS, len(model.channels)))
     paths = []
-    for table in values:
+    for run in values:
         rows, path = Simulator(model, int(random.integers(1 << 30))).run(STEPS)
         places = np.clip(np.ceil(rows.times / step - 1e-6).astype(int) - 1, 0, STEPS - 1)
-        np.add.at(table, places, np.nan_to_num(rows.values))
+        np.add.at(run, places, np.nan_to_num(rows.values))
         paths.append(path)
     table, middle = values[0], STEPS // 2
     kinds = np.array([channel.kind for channel in model.channels])

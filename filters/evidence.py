@@ -21,9 +21,8 @@ from filters.equations import (
     noise_formula,
     signal_formula,
 )
-from filters.flags import COARSE_SPAN
 from filters.jit import inlined, kernel, leaf, routine
-from filters.legs import CROWDED, LAG, LEAD, MARKS, START, VALUES, extents_of, inputs_of
+from filters.legs import LAG, LEAD, START, VALUES, extents_of, inputs_of
 from filters.vectors import add_scaled, dot, largest, matrix, vector, wrapped
 
 LOG_TWO_PI = math.log(2 * math.pi)
@@ -243,11 +242,8 @@ def assess_spans(
             counts += roughness[c]
         else:
             increments += roughness[c]
-    # Readings inside a span can tell its middle from its average, which costs an order.
-    error = span_error(increments, counts, bias) + 0.3 * leg[CROWDED] * (increments + counts)
-    if not error < 10:
-        return 10.0
-    return max(error, 1.0) if int(leg[MARKS]) & COARSE_SPAN else error
+    error = span_error(increments, counts, bias)
+    return error if error < 10 else 10.0
 
 
 @routine

@@ -3,7 +3,7 @@
 import numpy as np
 
 from filters.arrays import Floats
-from filters.legs import CROWDED, LAG, LEAD, MARKS, START, VALUES
+from filters.legs import LAG, LEAD, START, VALUES
 from filters.model import Model
 
 
@@ -60,14 +60,7 @@ class LegEditor:
         return busy or parts[-1:]
 
     def insert(
-        self,
-        legs: Floats,
-        time: float,
-        channel: int,
-        value: float,
-        extent: float,
-        marks: int,
-        crowded: bool,
+        self, legs: Floats, time: float, channel: int, value: float, extent: float
     ) -> Floats:
         """The legs with one more span reading, weighed at `time`."""
         index = max(int(legs[:, START].searchsorted(time, side="right")) - 1, 0)
@@ -91,6 +84,4 @@ class LegEditor:
             leg[LAG] = 0.0
             pieces = [leg, target]
         target[VALUES + channel], target[VALUES + self.channels + channel] = value, extent
-        target[MARKS] = int(target[MARKS]) | marks
-        target[CROWDED] = max(target[CROWDED], crowded)
         return np.concatenate([legs[:index], pieces, legs[index + 1 :]])

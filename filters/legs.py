@@ -3,9 +3,10 @@
 A leg says: from START move on by LEAD, weigh the span readings (increments and counts), move on
 by LAG, then weigh the instant readings (events and samples). It is one row of a table:
 
-    START, LEAD, LAG, MARKS, CROWDED, EXPOSURE | values | extents | notes | inputs | inputs after
+    START, LEAD, LAG, MARKS, SPAN_DOUBT, EXPOSURE | values | extents | notes | inputs | inputs after
 
-MARKS are flag bits for the estimate. CROWDED is 1 if other readings fall inside a span read here.
+MARKS are flag bits for the estimate. SPAN_DOUBT is the error, in deviations, that is left by spans
+which end here but were weighed in an earlier leg.
 
 Values, extents and notes have an entry for each channel. Kernels write the notes and EXPOSURE, for
 the check of the model's fit: a reading's normalised innovation, a count's expected value, and minus
@@ -20,7 +21,7 @@ from filters.arrays import Floats
 from filters.flags import TOLERATED_ERROR
 from filters.jit import inlined, routine
 
-START, LEAD, LAG, MARKS, CROWDED, EXPOSURE, VALUES = range(7)
+START, LEAD, LAG, MARKS, SPAN_DOUBT, EXPOSURE, VALUES = range(7)
 
 # Every method's state is one vector that begins with these entries.
 LOG_LIKELIHOOD = 0

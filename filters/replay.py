@@ -12,13 +12,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from filters.arrays import Floats
-from filters.flags import COARSE_SPAN, OUTLIER
+from filters.evidence import assess_spans
+from filters.flags import OUTLIER
 from filters.leg_edits import LegEditor
-from filters.legs import EXPOSURE, LAG, LEAD, MARKS, START, VALUES
-from filters.model import Model
+from filters.legs import EXPOSURE, LAG, LEAD, SPAN_DOUBT, START, VALUES
+from filters.method import Method
 from filters.solver import Belief
 
 MOST_ROWS_HELD = 4096
+MISPLACED_DOUBT = 1.0  # for a reading that cannot be weighed where, or as, it should be
 
 Run = Callable[[Belief, Floats, Floats], Belief]
 
@@ -35,9 +37,10 @@ class Replay:
     """The checkpoints of one filter while it takes a batch."""
 
     def __init__(
-        self, model: Model, editor: LegEditor, run: Run, checkpoints: tuple[Checkpoint, ...]
+        self, method: Method, editor: LegEditor, run: Run, checkpoints: tuple[Checkpoint, ...]
     ) -> None:
-        self.model = model
+        self.method = method
+        self.model = method.model
         self.editor = editor
         self.run = run
         self.checkpoints = list(checkpoints)
@@ -66,8 +69,8 @@ class Replay:
         held = {c: i for i, point in enumerate(self.checkpoints) for c in point.channels & closed}
         duration = leg[LEAD] + leg[LAG]
         late = [c for c in spans if extents[c] > duration and not math.isnan(values[c])]
-        if any(c not in held for c in late):
-            leg[MARKS] = int(leg[MARKS]) | COARSE_SPAN
+        if late:
+            leg[SPAN_DOUBT] = self._span_doubt(belief, leg, late, held)
         late = [c for c in late if c in held]
         for c in late:
             leg[VALUES + c] = np.nan
@@ -83,19 +86,37 @@ class Replay:
         self._close(closed)
         return belief
 
+    def _span_doubt(
+        self, belief: Belief, leg: Floats, late: list[int], held: dict[int, int]
+    ) -> float:
+        """The error at the end of long spans. They tell of the state all along, so a doubt that
+        was raised only at their middle would be forgotten too soon."""
+        points, masses = self.method.solvers(belief.layout).cloud(belief.vector)
+        roughness = np.zeros(self.editor.channels)
+        doubt = assess_spans(self.method.eq, leg, points, masses, roughness)
+        for c in late:
+            if c not in held:
+                return MISPLACED_DOUBT
+            legs = np.concatenate([*(point.legs for point in self.checkpoints[held[c] :]), [leg]])
+            if self._inputs_change(c, legs):
+                return MISPLACED_DOUBT
+            # Readings inside a span can tell its middle from its average, which costs an order.
+            if self.editor.is_crowded(legs):
+                doubt += 0.3 * roughness[c]
+        return doubt if doubt < MISPLACED_DOUBT else MISPLACED_DOUBT
+
+    def _inputs_change(self, channel: int, legs: Floats) -> bool:
+        sensor = self.model.channels[channel]
+        names = sensor.signal.names() | sensor.noise.names()
+        used = [i for i, name in enumerate(self.model.inputs) if name in names]
+        inputs = legs[legs[:, LEAD] + legs[:, LAG] > 0, self.editor.inputs][:, used]
+        return bool(used and np.ptp(inputs, axis=0).any())
+
     def _insert(self, opened: int, time: float, channel: int, value: float, extent: float) -> int:
-        points = self.checkpoints
-        marks, legs = 0, np.concatenate([point.legs for point in points[opened:]])
-        crowded = self.editor.is_crowded(legs)
-        formulas = self.model.channels[channel].signal, self.model.channels[channel].noise
-        if self.model.inputs and (names := formulas[0].names() | formulas[1].names()):
-            used = [i for i, name in enumerate(self.model.inputs) if name in names]
-            inputs = legs[legs[:, LEAD] + legs[:, LAG] > 0, self.editor.inputs][:, used]
-            marks = COARSE_SPAN if np.ptp(inputs, axis=0).any() else 0
-        index = opened
+        points, index = self.checkpoints, opened
         while index + 1 < len(points) and points[index + 1].legs[0, START] <= time:
             index += 1
-        legs = self.editor.insert(points[index].legs, time, channel, value, extent, marks, crowded)
+        legs = self.editor.insert(points[index].legs, time, channel, value, extent)
         points[index] = replace(points[index], legs=legs)
         return index
 
@@ -115,9 +136,8 @@ class Replay:
         for c in range(count):
             if c in late or not math.isnan(leg[VALUES + c]):
                 place = np.flatnonzero(~np.isnan(legs[:, VALUES + c]))[-1]
-                leg[VALUES + c], leg[VALUES + 2 * count + c] = legs[place, VALUES + c :: 2 * count][
-                    :2
-                ]
+                reading_and_note = [VALUES + c, VALUES + 2 * count + c]
+                leg[reading_and_note] = legs[place, reading_and_note]
                 flags |= int(estimates[place, -1]) & OUTLIER
         leg[EXPOSURE] = legs[legs[:, START] >= leg[START], EXPOSURE].sum()
         out[:-1], out[-1] = estimates[-1, :-1], flags

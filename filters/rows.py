@@ -9,7 +9,7 @@ from filters.arrays import Floats, Ints
 from filters.equations import COUNT, EVENT, INCREMENT, KIND, SAMPLE
 from filters.flags import ZERO_SPAN
 from filters.jit import brief, inlined
-from filters.legs import CROWDED, EXPOSURE, LAG, LEAD, MARKS, START, VALUES
+from filters.legs import EXPOSURE, LAG, LEAD, MARKS, SPAN_DOUBT, START, VALUES
 
 # How a table of values says "left out" and "null".
 LEFT_OUT = math.nan
@@ -114,7 +114,7 @@ def resolve(
             legs[row, VALUES + 3 * count + inputs + u] = clock[SINCE + count + u]
         legs[row, START] = before
         legs[row, LEAD] = legs[row, LAG] = duration / 2
-        legs[row, MARKS], legs[row, CROWDED], legs[row, EXPOSURE] = marks, 0.0, 0.0
+        legs[row, MARKS], legs[row, SPAN_DOUBT], legs[row, EXPOSURE] = marks, 0.0, 0.0
         requests[row] = request
         requested += request > 0
         clock[NOW] = now

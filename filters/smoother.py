@@ -18,10 +18,11 @@ from filters.estimates import Estimates
 from filters.fixed.adjoint import Adjoint
 from filters.fixed.health import doubt
 from filters.fixed.solver import FixedSolver
-from filters.flags import MISFIT, TOLERATED_ERROR, UNDER_RESOLVED
-from filters.legs import DONE, LAG, LEAD, START, VALUES
+from filters.flags import COARSE_SPAN, MISFIT, TOLERATED_ERROR, UNDER_RESOLVED
+from filters.legs import DONE, LAG, LEAD, SPAN_DOUBT, START, VALUES
 from filters.method import Method
 from filters.moments import weighted_moments
+from filters.replay import MISPLACED_DOUBT
 from filters.rows import Rows, resolve
 from filters.solver import Belief, Layout
 from filters.tracker import FilterState, Tracker, unlimited
@@ -45,7 +46,7 @@ def smooth(
     last, filtered, layout = _survey(tracker, rows, t0, check)
     solver = tracker.method.solvers(layout)
     assert isinstance(solver, FixedSolver)
-    legs_of = _place_readings(tracker, rows, t0)
+    legs_of = _place_readings(tracker, rows, t0, filtered)
     count = len(rows.times)
     stretch = max(CHUNK, math.isqrt(count))
     table = filtered.table.copy()
@@ -176,7 +177,9 @@ def _survey(
     return state, filtered, method.windows.around(support, 1.0, min(size, MOST_FUNCTIONS))
 
 
-def _place_readings(tracker: Tracker, rows: Rows, t0: float) -> Callable[[int], Floats]:
+def _place_readings(
+    tracker: Tracker, rows: Rows, t0: float, filtered: Estimates
+) -> Callable[[int], Floats]:
     """Each row's legs, with every span reading in the middle of its span."""
     editor, eq = tracker.editor, tracker.method.eq
     legs, requests = np.empty((len(rows.times), editor.width)), np.empty(len(rows.times), np.int64)
@@ -190,8 +193,10 @@ def _place_readings(tracker: Tracker, rows: Rows, t0: float) -> Callable[[int], 
             if extent > leg[LEAD] + leg[LAG] and not math.isnan(value):
                 middle = rows.times[row] - extent / 2
                 target = max(int(starts.searchsorted(middle)) - 1, 0)
-                crowded = editor.is_crowded(legs[max(2 * target - row, 0) : row + 1])
-                moved[target].append((middle, int(place) - VALUES, value, extent, 0, crowded))
+                moved[target].append((middle, int(place) - VALUES, value, extent))
+                if int(filtered.table[row, -1]) & COARSE_SPAN:
+                    first = starts.searchsorted(rows.times[row] - extent)
+                    legs[first : row + 1, SPAN_DOUBT] = MISPLACED_DOUBT
                 leg[place] = np.nan
 
     def legs_of(row: int) -> Floats:

@@ -96,7 +96,7 @@ class Tracker:
             return self.method.run(belief, legs, out, check) if len(legs) else belief
 
         if requested or checkpoints:
-            replay, start = Replay(self.model, self.editor, run, checkpoints), 0
+            replay, start = Replay(self.method, self.editor, run, checkpoints), 0
             for stop in [*np.flatnonzero(requests).tolist(), count]:
                 belief = run(belief, legs[start:stop], out[start:stop])
                 replay.hold(legs[start:stop])

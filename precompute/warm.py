@@ -14,7 +14,7 @@ import numpy as np
 from filters.bases import Axis
 from filters.jit import cache_home
 from filters.model_file import parse_model
-from filters.rows import Rows
+from filters.rows import LEFT_OUT, Rows
 from filters.simulate import Simulator
 from filters.smoother import smooth
 from filters.solver import Layout, Plan
@@ -68,7 +68,7 @@ def _exercise(layout: Layout) -> None:
     model = parse_model(_MODEL)
     solvers = Solvers(model, movable=False)
     tracker = solvers.tracker(Plan(layout))
-    rows = Rows(np.array([0.01]), np.zeros((1, 1)))
+    rows = Rows(np.array([0.01, 0.02]), np.array([[LEFT_OUT], [0.0]]))
     vector = tracker.advance(tracker.start(0.0), rows)[0].belief.vector
     solvers(layout).add_doubt(vector, solvers(layout).doubt(vector))
     if layout.axes:

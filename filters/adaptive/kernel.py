@@ -38,6 +38,7 @@ from filters.legs import (
     LOG_LIKELIHOOD,
     LOST,
     MARKS,
+    SPAN_DOUBT,
     TOO_SHARP,
     flags_of,
     is_long,
@@ -130,7 +131,7 @@ def _judge(
     symptoms = (
         (UNDER_RESOLVED, min(shape, 10.0)),
         (RANGE_EDGE, walls),
-        (COARSE_SPAN, found[SPAN_ERROR]),
+        (COARSE_SPAN, max(found[SPAN_ERROR], leg[SPAN_DOUBT])),
         (UNDEFINED, min(30 * found[UNDEFINED_MASS], 3.0)),
     )
     for cause, error in symptoms:

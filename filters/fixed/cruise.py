@@ -22,7 +22,18 @@ from filters.fixed.operators import HEADROOM, LIMIT, OWED, UNCHECKED, VECTORS, L
 from filters.fixed.products import product
 from filters.flags import TOLERATED_ERROR
 from filters.jit import inlined, kernel, leaf
-from filters.legs import AGE, CAUSES, EXPOSURE, IMPOSSIBLE, LAG, LEAD, LOG_LIKELIHOOD, MARKS, VALUES
+from filters.legs import (
+    AGE,
+    CAUSES,
+    EXPOSURE,
+    IMPOSSIBLE,
+    LAG,
+    LEAD,
+    LOG_LIKELIHOOD,
+    MARKS,
+    SPAN_DOUBT,
+    VALUES,
+)
 from filters.vectors import add_scaled, assign, decay, dot, matrix
 
 # The costlier checks wait for the eighth row, or until the likelihoods' relative variances sum to
@@ -178,7 +189,9 @@ def _is_plain(channels: Floats, step: float, leg: Floats) -> bool:
                 return False
         elif not math.isnan(value) or (extent == 0 and channels[c, KIND] == EVENT):
             return False
-    return bool(leg[MARKS] == 0 and leg[LEAD] == step / 2 and leg[LAG] == step / 2)
+    return bool(
+        leg[MARKS] == leg[SPAN_DOUBT] == 0 and leg[LEAD] == step / 2 and leg[LAG] == step / 2
+    )
 
 
 @inlined

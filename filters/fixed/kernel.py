@@ -54,6 +54,7 @@ from filters.legs import (
     LOST,
     MARKS,
     OFF_EDGE,
+    SPAN_DOUBT,
     TOO_SHARP,
     flags_of,
     is_long,
@@ -198,7 +199,7 @@ def _judge(
     symptoms = (
         (UNDER_RESOLVED, min((3 * tail) ** 2 + 4 * ringing, 3.0)),
         (RANGE_EDGE, min(4 * edge, 10.0) if at_edge else 0.0),
-        (COARSE_SPAN, found[SPAN_ERROR]),
+        (COARSE_SPAN, max(found[SPAN_ERROR], leg[SPAN_DOUBT])),
         (UNDEFINED, min(30 * undefined_mass, 3.0)),
     )
     for cause, size in symptoms:

@@ -16,6 +16,7 @@ from filters.legs import (
     IMPOSSIBLE,
     LOG_LIKELIHOOD,
     MARKS,
+    SPAN_DOUBT,
     flags_of,
     inputs_of,
     stretch_of,
@@ -39,8 +40,7 @@ from filters.vectors import (
 )
 
 # After the header: how many random streams have been used, the covariance of the mean's possible
-# error in the
-# state's own units, the weights, then the points.
+# error in the state's own units, the weights, then the points.
 DRAWS = HEADER
 DOUBT = DRAWS + 1
 
@@ -97,6 +97,7 @@ def take_leg(
         covariance[i, i] = max(covariance[i, i], 1e-24 * mean[i] ** 2 + 1e-200)
     if doubtful:
         _carry_doubt(before, earlier, weights, points, doubt)
+    found[_SPAN_ERROR] = max(found[_SPAN_ERROR], leg[SPAN_DOUBT])
     flags = _judge(found, dot(weights, undefined), covariance, trial, doubt) | int(leg[MARKS])
     trial[AGE] += 1
     trial[DRAWS] += 1

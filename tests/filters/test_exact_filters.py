@@ -182,9 +182,9 @@ def test_convergence_in_size_is_spectral(basis):
 
 def test_euler_converges_at_a_lower_order():
     misses = []
-    for step in (0.0005, 0.0005 / 16):
+    for step in (4e-5, 4e-5 / 16):  # at longer steps, terms of order one still show
         tracker = tracker_of(step=step, solver='method = "euler"\nsize = 48\nsubsteps = 1')
-        runs = [simulate(tracker, round(0.05 / step), seed)[0] for seed in range(12)]
+        runs = [simulate(tracker, round(0.01 / step), seed)[0] for seed in range(12)]
         splitting = tracker_of(step=step, solver="size = 48")
         misses.append(
             np.sqrt(np.mean([(run(tracker, r).mean - run(splitting, r).mean) ** 2 for r in runs]))
@@ -200,7 +200,7 @@ def test_a_million_rows_neither_overflow_nor_drift():
     rows = Rows(
         step * np.arange(1, count + 1), (2 * x * step + random.normal(0, 0.05, count))[:, None]
     )
-    estimates = run(tracker_of(), rows)
+    estimates = run(tracker_of(solver="size = 64"), rows)
     mean, variance, likelihood = default_kalman().run(rows.part(-3000, None), rows.times[-3001])
     assert abs(estimates.mean[-1] - mean[-1]) < 1e-3 * variance[-1] ** 0.5
     assert estimates.variance[-1] == pytest.approx(variance[-1], rel=1e-3)

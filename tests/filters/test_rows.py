@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from filters.errors import RowError
 from filters.replay import MOST_ROWS_HELD
 from filters.rows import LEFT_OUT, NULL, Rows
+from filters.smoother import smooth
 from filters.snapshot import decode_track, encode_track
 from filters.track import Track, apply_rows
 from tests.conftest import MIXED
@@ -75,11 +76,17 @@ def test_batching_and_storage_change_nothing(method):
     np.testing.assert_array_equal(np.concatenate(tables), run(tracker, rows).table)
 
 
-def test_a_sharp_span_with_other_readings_inside_is_flagged():
-    tracker = tracker_of(channels=CHANNELS)
-    rows, _ = simulate(tracker, 20)
+@pytest.mark.parametrize("method", ["splitting", "adaptive", "particle"])
+@pytest.mark.parametrize(("steps", "is_crowded"), [(20, True), (40, True), (2000, False)])
+def test_a_sharp_span_over_many_rows_is_still_flagged_at_its_end(method, steps, is_crowded):
+    tracker = tracker_of(channels=CHANNELS, method=method, solver="particles = 2000")
+    rows, _ = simulate(tracker, steps)
+    if not is_crowded:
+        rows.values[:, 1:] = NULL
     rows.values[:-1, 0], rows.values[-1, 0] = LEFT_OUT, rows.values[:, 0].sum()
     assert run(tracker, rows).flags[-1] == ("coarse_span",)
+    if method == "splitting":
+        assert all("coarse_span" in flags for flags in smooth(tracker, rows, 0.0)[1].flags)
 
 
 def test_an_increment_is_exact_for_a_brownian_state_at_a_coarse_step():

@@ -48,7 +48,8 @@ def test_bases_are_orthonormal_and_hold_a_normal_density(family):
     axis = Axis(family, -7.0, 9.0, 41)
     _, values, _ = axis.quadrature()
     np.testing.assert_allclose(values.T @ values, np.eye(41), atol=1e-7)
-    nodal = np.exp(-((axis.nodes - 1) ** 2) / 2) * axis.root_weights
+    fine, spacing = np.linspace(-7, 9, 2001, retstep=True)
+    nodal = spacing * np.exp(-((fine - 1) ** 2) / 2) @ axis.values(fine)  # as a prior is projected
     x = np.linspace(-5, 7, 50)
     np.testing.assert_allclose(axis.density(nodal, x), np.exp(-((x - 1) ** 2) / 2), atol=1e-4)
     assert nodal @ axis.root_weights == pytest.approx(math.sqrt(2 * math.pi), abs=1e-4)

@@ -97,7 +97,8 @@ def test_every_code_flag_setting_route_and_name_is_listed(bundled):
     for flag in ADVICE:
         assert f"| `{flag}` |" in TEXT["methods.md"]
     for setting in fields(Settings):
-        row = f"| `--{setting.name.replace('_', '-')}` | {setting.default} | {setting.metadata['help']} |"
+        flag = setting.name.replace("_", "-")
+        row = f"| `--{flag}` | {setting.default} | {setting.metadata['help']} |"
         assert row.replace("|  |", "| |") in TEXT["deployment.md"]
     for path, methods in bundled.http.get("/openapi.json").json()["paths"].items():
         for method in methods:
