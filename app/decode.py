@@ -83,7 +83,9 @@ def _shelved(parsed: dict[str, Any]) -> object:
     return marshal.dumps(parsed) if parsed.keys() == {"t", "values"} else parsed
 
 
-def _unshelved(rows: Sequence[Any]) -> list[Any]:
+def _unshelved(rows: Sequence[Any]) -> Sequence[Any]:
+    if bytes not in set(map(type, rows)):
+        return rows
     return [marshal.loads(row) if type(row) is bytes else row for row in rows]
 
 
@@ -141,6 +143,14 @@ def seq_of(content: Any) -> int | None:
     return seq if type(seq) is int and 0 <= seq <= wire.LARGEST_SEQ else None
 
 
+def _finite_column(objects: Sequence[Any], key: str) -> Floats:
+    cells = list(map(itemgetter(key), objects))
+    column = np.frombuffer(array("d", cells))
+    if bool in set(map(type, cells)) or not np.isfinite(column).all():
+        raise TypeError(key)
+    return column
+
+
 class RowReader:
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -148,16 +158,15 @@ class RowReader:
 
     def table(self, rows: Sequence[Any]) -> Rows:
         """Validate rows as they came from JSON."""
-        parts = [
-            self.arrange(checked(_ROWS, _unshelved(rows[start : start + CHUNK_ROWS]), start), start)
-            for start in range(0, max(len(rows), 1), CHUNK_ROWS)
-        ]
+        parts = []
+        for start in range(0, max(len(rows), 1), CHUNK_ROWS):
+            part = _unshelved(rows[start : start + CHUNK_ROWS])
+            quick = self._alike(part) if len(part) > 16 else None
+            parts.append(quick or self.arrange(checked(_ROWS, part, start), start))
         return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
     def arrange(self, rows: Sequence[wire.Row], first_row: int = 0) -> Rows:
         width, places = len(self.model.columns), self.places
-        if len(rows) > 16 and (table := self._alike(rows)):
-            return table
         cells, offset = [LEFT_OUT] * (len(rows) * width), 0
         nothing: Mapping[str, float | None] = {}
         for index, row in enumerate(rows):
@@ -170,18 +179,20 @@ class RowReader:
         values = np.frombuffer(array("d", cells)).reshape(len(rows), width)
         return Rows(np.frombuffer(array("d", [row["t"] for row in rows])), values)
 
-    def _alike(self, rows: Sequence[wire.Row]) -> Rows | None:
-        """The quick way, for rows that all have numbers under the same known names."""
+    def _alike(self, rows: Sequence[Any]) -> Rows | None:
+        """The quick way, for valid rows that all have numbers under the same known names."""
         try:
             values = list(map(itemgetter("values"), rows))
+            if set(map(len, rows)) != {2} or set(map(type, values)) != {dict}:
+                return None
             if set(map(len, values)) != {len(values[0])}:
                 return None
             table = np.full((len(rows), len(self.model.columns)), LEFT_OUT)
             for name in values[0]:
-                table[:, self.places[name]] = array("d", list(map(itemgetter(name), values)))
+                table[:, self.places[name]] = _finite_column(values, name)
+            return Rows(_finite_column(rows, "t"), table)
         except (KeyError, TypeError):
             return None
-        return Rows(np.frombuffer(array("d", list(map(itemgetter("t"), rows)))), table)
 
     def group(self, singles: Sequence[wire.ObserveRow], held: int) -> Observation:
         """Messages of one row each, as one. Raises if any is a resend, or has a bad name."""

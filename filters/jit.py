@@ -120,8 +120,6 @@ def _fingerprint(module: str) -> str:
 
 def _compile(function: Function, **options: Any) -> Function:
     dispatcher: Any = numba.njit(**_OPTIONS | options)(function)
-    if not hasattr(dispatcher, "enable_caching"):  # NUMBA_DISABLE_JIT
-        return function
     # Numba would compile a callee again for each constant argument.
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, named: resolve(
@@ -131,8 +129,6 @@ def _compile(function: Function, **options: Any) -> Function:
 
 
 def _enable_caching(dispatcher: Any, module: str) -> None:
-    if not hasattr(dispatcher, "enable_caching"):
-        return
     config: Any = numba.config
     usual = config.CACHE_DIR
     config.CACHE_DIR = str(cache_home() / "kernels" / _fingerprint(module))

@@ -21,7 +21,7 @@ from filters.fixed.health import (
 from filters.fixed.operators import HEADROOM, LIMIT, OWED, UNCHECKED, VECTORS, Ladder, Tables
 from filters.fixed.products import product
 from filters.flags import TOLERATED_ERROR
-from filters.jit import inlined, kernel, leaf
+from filters.jit import inlined, leaf, routine
 from filters.legs import (
     AGE,
     CAUSES,
@@ -41,7 +41,7 @@ from filters.vectors import add_scaled, assign, decay, dot, matrix
 CHECK_AFTER = 0.08
 
 
-@kernel
+@routine
 def cruise(
     channels: Floats,
     step: float,

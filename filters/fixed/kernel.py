@@ -3,6 +3,7 @@
 import math
 
 from filters.arrays import Floats
+from filters.bundle import Bundle
 from filters.equations import Equations
 from filters.evidence import has_readings
 from filters.fixed.cruise import cruise
@@ -67,21 +68,23 @@ MOTION_SHARE = 0.02  # of the highest modes that motion leaves, counted as error
 SCHEME_DEPARTURE = 0.05  # from splitting in one row, past which chaos and yau give way to it
 
 
+Setup = Bundle[tuple[Equations, Operators, Floats]]
+
+
 @kernel
-def run_legs(
-    eq: Equations,
-    operators: Operators,
-    tolerances: Floats,
-    stops: int,
-    state: Floats,
-    legs: Floats,
-    out: Floats,
-) -> tuple[int, int]:
+def set_up(eq: Equations, operators: Operators, tolerances: Floats) -> Setup:
+    """`tolerances` bound the spectral tail and the edge contact."""
+    return Bundle((eq, operators, tolerances))
+
+
+@kernel
+def run_legs(setup: Setup, stops: int, state: Floats, legs: Floats, out: Floats) -> tuple[int, int]:
     """Return how many legs were taken, and why no more.
 
-    `tolerances` bound the spectral tail and the edge contact. Bit TOO_SHARP or OFF_EDGE of
-    `stops` says that the caller can mend that fault; otherwise it is flagged.
+    Bit TOO_SHARP or OFF_EDGE of `stops` says that the caller can mend that fault; otherwise it
+    is flagged.
     """
+    eq, operators, tolerances = setup.content
     grid, rule, motion, ladder, scheme, tables = operators
     nodes = grid.points.shape[1]
     trial = vector(len(state))

@@ -6,10 +6,9 @@ import numpy as np
 
 from filters.arrays import Floats
 from filters.equations import Equations
-from filters.fixed.cruise import cruise
 from filters.fixed.grid import outer
 from filters.fixed.health import doubt
-from filters.fixed.kernel import raise_doubt, run_legs
+from filters.fixed.kernel import raise_doubt, run_legs, set_up
 from filters.fixed.operators import HEADROOM, LIMIT, OWED, SPLITTING, VECTORS, Operators
 from filters.fixed.schemes import INTEGRALS
 from filters.leg_edits import LegEditor
@@ -45,7 +44,8 @@ class FixedSolver:
         walled = any(state.boundary == "reflecting" for state in model.states)
         if walled or any(formula.has_kinks() for formula in formulas):
             tail = max(tail, 1e-3)
-        self.tolerances = np.array([tail, edge])
+        self._setup = set_up(eq, operators, np.array([tail, edge]))
+        self._strict_setup = set_up(eq, operators, np.array([tail, edge]) / 5)
 
     def prior(self) -> Floats:
         factors = []
@@ -87,25 +87,13 @@ class FixedSolver:
         return np.asarray(pair / (self.grid.root_weights @ pair[0]))
 
     def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        eq, (grid, _, _, ladder, _, tables) = self.eq, self.operators
-        if tables.half_step >= 0:  # the general kernel would too, but its arguments cost more
-            done = cruise(
-                eq.channels, eq.step, grid, ladder, tables, self.tolerances, vector, legs, out
-            )
-            if done == len(legs):
-                return done, DONE
-            more, status = run_legs(
-                eq, self.operators, self.tolerances, stops, vector, legs[done:], out[done:]
-            )
-            return done + more, status
-        return run_legs(eq, self.operators, self.tolerances, stops, vector, legs, out)
+        return run_legs(self._setup, stops, vector, legs, out)
 
     def holds(self, vector: Floats) -> bool:
         out = np.empty((1, self.dims * (self.dims + 1) + 2))
         stops = 1 << TOO_SHARP | 1 << OFF_EDGE
         legs = LegEditor(self.model).empty()
-        tight = self.tolerances / 5
-        return run_legs(self.eq, self.operators, tight, stops, vector.copy(), legs, out)[1] == DONE
+        return run_legs(self._strict_setup, stops, vector.copy(), legs, out)[1] == DONE
 
     def doubt(self, vector: Floats) -> float:
         mean, covariance = weighted_moments(self.eq.states, *self.cloud(vector))

@@ -58,6 +58,7 @@ def test_single_rows_batches_frames_and_rest_agree(server, name):
 
 
 OBSERVE = '{"type": "observe", "seq": 2, %s}'
+LONG_BATCH = OBSERVE % ('"rows": [' + '{"t": 1, "values": {"dY": 0}}, ' * 40 + "%s]")
 BAD = {
     "{not json": "malformed_json",
     "[" * 5000: "malformed_json",
@@ -66,6 +67,14 @@ BAD = {
     OBSERVE % '"values": {}': "invalid_message",
     OBSERVE % '"t": 1, "value": {}': "invalid_message",
     OBSERVE % '"rows": []': "invalid_message",
+    LONG_BATCH % '{"t": 1, "values": {"dY": true}}': "invalid_value",
+    LONG_BATCH % '{"t": 1, "values": {"dY": NaN}}': "invalid_value",
+    LONG_BATCH % '{"t": 1, "values": {"dY": Infinity}}': "invalid_value",
+    LONG_BATCH % '{"t": "1", "values": {"dY": 1}}': "invalid_value",
+    LONG_BATCH % '{"t": 1, "values": {"dY": 1}, "more": 1}': "invalid_message",
+    LONG_BATCH % '{"t": 1, "values": [1]}': "invalid_message",
+    LONG_BATCH % '{"t": 1, "values": {"dQ": 1}}': "unknown_channel",
+    LONG_BATCH % "7": "invalid_message",
     OBSERVE % '"t": NaN': "invalid_value",
     OBSERVE % '"t": "1"': "invalid_value",
     OBSERVE % '"t": 1, "values": {"dY": Infinity}': "invalid_value",

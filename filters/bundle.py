@@ -1,0 +1,22 @@
+"""Many arrays behind one pointer. Handing each to a kernel at every call costs more than a row."""
+
+from typing import Generic, TypeVar
+
+from numba.core.types.containers import StructRef
+from numba.experimental import structref
+
+Content = TypeVar("Content")
+
+
+@structref.register
+class _BundleType(StructRef):  # type: ignore[misc]
+    pass
+
+
+class Bundle(structref.StructRefProxy, Generic[Content]):  # type: ignore[misc]
+    """Make it, and read its content, inside a kernel."""
+
+    content: Content
+
+
+structref.define_proxy(Bundle, _BundleType, ["content"])
