@@ -25,7 +25,8 @@ ADVICE = {
     "coarse_span": "The state moved too much during one increment or count. "
     "Send them more often, or send null for a span that was not observed.",
     "unstable": "The time step is too long for this method. Raise solver.substeps or use auto.",
-    "few_particles": "Too few particles carry the weight. Raise solver.particles.",
+    "few_particles": "The particles are too few for this posterior. "
+    "Raise solver.particles, or give every state a range.",
     "long_gap": "A gap between rows was too long to follow in full. "
     "Send empty rows during gaps, or wait for new readings.",
     "undefined_formula": "A formula is not finite, or a rate or noise is negative, where the "

@@ -13,6 +13,8 @@ from filters.moments import weighted_moments
 from filters.particle.solver import ParticleSolver
 from filters.solver import Cloud, Solver
 
+WIDER_DRAW = 2.5
+
 
 def hand_over(source: Solver, vector: Floats, target: Solver) -> Floats | None:
     """The state in the target's layout, or None if it cannot be put there.
@@ -70,10 +72,10 @@ def _to_fixed(source: Solver, vector: Floats, target: FixedSolver) -> Floats | N
 
 def _to_adaptive(source: Solver, vector: Floats, target: AdaptiveSolver) -> Floats | None:
     cloud = source.cloud(vector)
-    if isinstance(source, FixedSolver) and not target.model.is_linear_gaussian:
+    if not target.model.is_linear_gaussian:
         # The series cannot see mass beyond its nodes, so there must be none.
-        mean, covariance = weighted_moments(source.eq.states, *cloud)
-        distances = np.abs(cloud.points - mean[:, None])
+        mean, covariance = weighted_moments(target.eq.states, *cloud)
+        distances = np.abs(target.model.wrapped(cloud.points.T - mean)).T
         near = np.all(distances < 7 * np.sqrt(np.abs(np.diag(covariance)))[:, None], axis=0)
         if not np.abs(cloud.masses[~near]).sum() < 1e-7:
             return None
@@ -81,10 +83,20 @@ def _to_adaptive(source: Solver, vector: Floats, target: AdaptiveSolver) -> Floa
     return moved if np.isfinite(moved).all() else None
 
 
+def _draw_from_series(source: AdaptiveSolver, vector: Floats, z: Floats) -> Cloud:
+    """A long series holds mass far out, so half of the points are drawn from a wider normal."""
+    if not source.series.damping:
+        return source.weighted(vector, z)
+    z[:, ::2] *= WIDER_DRAW
+    points, masses = source.weighted(vector, z)
+    wider = np.exp((z**2).sum(axis=0) * (1 - WIDER_DRAW**-2) / 2) / WIDER_DRAW**source.dims
+    return Cloud(points, masses / (1 + wider))
+
+
 def _draw(source: Solver, vector: Floats, target: ParticleSolver) -> Cloud:
     random, count = target.generator(), target.layout.size
     if isinstance(source, AdaptiveSolver):
-        drawn = source.weighted(vector, random.standard_normal((source.dims, count)))
+        drawn = _draw_from_series(source, vector, random.standard_normal((source.dims, count)))
     else:
         assert isinstance(source, FixedSolver)
         points, masses = source.cloud(vector)

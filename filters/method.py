@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from filters.adaptive.solver import SERIES_SIZES, SPARE_SERIES
 from filters.arrays import Floats
 from filters.equations import Equations
 from filters.handover import hand_over
@@ -20,8 +21,6 @@ FIRST_REVIEW = 32  # legs after a change of layout
 LATER_REVIEWS = 256
 FINEST = {1: 512, 2: 96, 3: 40}
 SPARE_PARTICLES = 20_000
-SPARE_SERIES = 24
-SERIES_SIZES = {1: (SPARE_SERIES,), 2: (12, 16, 24, 32), 3: (6, 10, 14), 4: (5, 6), 5: (5, 6)}
 
 
 class Method:

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
+from filters.arrays import Floats
 from filters.errors import ModelError, quoted, suggest
 from filters.formula import Formula
 from filters.priors import Prior
@@ -102,11 +105,13 @@ class Model:
         return not any(f.names() & names for state in self.states for f in state.diffusion)
 
     @cached_property
+    def has_linear_drift(self) -> bool:
+        return all(state.drift.is_affine(frozenset(self.state_names)) for state in self.states)
+
+    @cached_property
     def has_linear_motion(self) -> bool:
-        names = frozenset(self.state_names)
-        return self.has_additive_noise and all(
-            state.drift.is_affine(names) and state.boundary == "open" for state in self.states
-        )
+        is_open = all(state.boundary == "open" for state in self.states)
+        return is_open and self.has_additive_noise and self.has_linear_drift
 
     @cached_property
     def is_linear_gaussian(self) -> bool:
@@ -121,6 +126,15 @@ class Model:
                 for c in self.channels
             )
         )
+
+    def wrapped(self, offsets: Floats) -> Floats:
+        """Differences as [point, state], taken the short way round each periodic state."""
+        offsets = offsets.copy()
+        for column, state in zip(offsets.T, self.states, strict=True):
+            if state.range and state.boundary == "periodic":
+                width = state.range[1] - state.range[0]
+                column[:] -= width * np.rint(column / width)
+        return offsets
 
     def with_method(self, method: str) -> "Model":
         """The same model under another method. A size meant for another kind is dropped."""

@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
+from filters.adaptive.solver import SERIES_SIZES
 from filters.errors import ModelError
+from filters.flags import TOLERATED_ERROR
 from filters.formula import number
-from filters.method import SERIES_SIZES, SPARE_PARTICLES
+from filters.method import SPARE_PARTICLES
 from filters.model import Model
 from filters.solver import Layout, Plan
+from precompute.far_mass import WORST_UNSEEN, far_mass_error
 from precompute.fixed_layouts import (
     MOST_DECAYING,
     OptionError,
@@ -27,6 +30,7 @@ FIXED_SIZES = {
     3: (16, 24, 32),
 }
 MOST_SERIES = 64
+PILOT_STEPS_AND_RUNS = {1: (500, 3), 2: (60, 2), 3: (30, 2), 4: (24, 2), 5: (16, 2)}
 TARGET_ERROR = {1: 2e-3, 2: 1e-2, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
 LEAST_AT_HOME = {1: 0.95, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
 
@@ -51,6 +55,11 @@ def may_move(model: Model) -> bool:
     return follows and options.size is None and options.basis is None
 
 
+def _flag_cost(trial: Trial, error: float | None) -> float:
+    """In deviations. Flags are cautious, so they count for little beside a measured error."""
+    return max(trial.flagged - 0.02, 0) * (1.0 if error is None else TOLERATED_ERROR)
+
+
 class _Chooser:
     def __init__(self, model: Model, progress: Progress) -> None:
         self.model = model
@@ -65,7 +74,7 @@ class _Chooser:
     def pilot(self) -> Pilot:
         if self._pilot is None:
             self.progress("simulating data to test on")
-            self._pilot = Pilot(self.model)
+            self._pilot = Pilot(self.model, *PILOT_STEPS_AND_RUNS[self.dims])
         return self._pilot
 
     def plan(self) -> Plan:
@@ -130,7 +139,7 @@ class _Chooser:
             if error is None or error < target:
                 break
         assert trial is not None
-        shortfall = max(trial.flagged - 0.02, 0) + max((error or 0) - target, 0)
+        shortfall = _flag_cost(trial, error) + max((error or 0) - target, 0)
         shortfall += 0.1 * max(LEAST_AT_HOME[self.dims] - trial.at_home, 0)
         if self.options.size:
             reason = "the size was given"
@@ -227,6 +236,14 @@ class _Chooser:
         )
         if "t" in self.model.motion_names:
             plan = self.refine_substeps(plan, 16)
+        if self.dims > 1 and not self.model.has_linear_drift:
+            self.progress("looking for mass far from the peak")
+            unseen = far_mass_error(self.model, plan, self.pilot.drift_rate())
+            if unseen > WORST_UNSEEN:
+                reason = f"{plan.reason}, but it misses mass far from the peak, with no flag"
+                error = max(plan.estimated_error or 0, unseen)
+                plan = replace(plan, reason=reason, estimated_error=error)
+                shortfall += 1 + unseen  # any method that flags its errors is better
         return Candidate(plan, shortfall)
 
     def particle(self, method: str) -> Candidate:
@@ -248,4 +265,4 @@ class _Chooser:
         error = None if error is None else error * math.sqrt(count / layout.size / 2)
         reason = "the count was given" if given else "the count is the default"
         plan = replace(self.base, home=layout, reason=reason, estimated_error=error)
-        return Candidate(plan, max(trial.flagged - 0.02, 0) + (error or 0))
+        return Candidate(plan, _flag_cost(trial, error) + (error or 0))

@@ -11,8 +11,6 @@ from filters.rows import Rows
 from filters.simulate import Simulator
 from filters.tracker import Tracker
 
-STEPS = {1: 500, 2: 60, 3: 30, 4: 24, 5: 16}
-RUNS = {1: 3, 2: 2, 3: 2, 4: 2, 5: 2}
 CHUNK = 10  # rows
 
 
@@ -28,12 +26,10 @@ class Trial(NamedTuple):
 
 
 class Pilot:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, steps: int, runs: int) -> None:
         self.model = model
         self.runs: list[Rows] = []
         paths = [np.array([[state.prior.mean for state in model.states]])]
-        steps = STEPS[len(model.states)]
-        runs = RUNS[len(model.states)]
         for seed in range(4 * runs):
             try:
                 rows, path = Simulator(model, seed).run(steps)
@@ -81,11 +77,7 @@ class Pilot:
         trusted = finer.flags == 0
         if not trusted.any():
             return None
-        miss = trial.mean - finer.mean
-        for column, state in zip(miss.T, self.model.states, strict=True):
-            if state.range and state.boundary == "periodic":
-                width = state.range[1] - state.range[0]
-                column[:] -= width * np.rint(column / width)
+        miss = self.model.wrapped(trial.mean - finer.mean)
         errors = np.hypot(miss, trial.sd - finer.sd) / finer.sd
         errors = errors[trusted]
         return float(np.sqrt(np.mean(np.minimum(errors, 1e3) ** 2)))

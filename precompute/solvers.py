@@ -34,7 +34,7 @@ def memory_needed(model: Model, layout: Layout) -> int:
     """About how many bytes building and running the layout takes."""
     dims, size = len(model.states), layout.size
     if layout.method == "particle":
-        return 8 * size * (8 * dims + 8)
+        return 8 * size * (8 * dims + 12)
     if layout.method == "adaptive":
         return (
             8

@@ -164,6 +164,16 @@ def series_mass(series: Series, coefficients: Floats) -> float:
     return dot(sum_terms(coefficients, series.table, 0, len(coefficients)), series.weights)
 
 
+@routine
+def unheld_spread(series: Series, masses: Floats) -> float:
+    """The share of the frame's deviations that the series lacks, and so is about to lose."""
+    lacking = 0.0
+    for axis in range(len(series.nodes) if series.damping else 0):
+        for p in range(len(masses)):
+            lacking += masses[p] * (1 - series.nodes[axis, p] ** 2) / 2
+    return lacking
+
+
 @kernel
 def project(
     series: Series, points: Floats, blur: Floats, masses: Floats, coefficients: Floats

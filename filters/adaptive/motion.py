@@ -17,6 +17,7 @@ from filters.adaptive.expansion import (
     project,
     series_mass,
     top_size,
+    unheld_spread,
 )
 from filters.arrays import Floats
 from filters.equations import Equations, covariance_at, drift_at
@@ -64,7 +65,7 @@ def advance(
     # In more dimensions one step's loss is drowned by ringing; that of a long gap is not.
     leverage = LOST_LEVERAGE if len(eq.states) == 1 or duration > 20 * eq.step else 0.0
     left, step, attempts = duration, longest, 0
-    evidence = undefined_mass = rate_now = top = lost = 0.0
+    evidence = undefined_mass = rate_now = top = lost = unheld = 0.0
     skipped = False
     while left > 1e-12 * duration:
         attempts += 1
@@ -78,6 +79,7 @@ def advance(
         time = start + (duration - left) + step / 2
         undefined = vector(count)
         masses = node_masses(series, density.coefficients)
+        lacking = unheld_spread(series, masses)
         offsets = times(density.root, series.nodes)
         points = _shifted(offsets, density.mean)
         push, slope = _linearise(eq, series, density.root, points, time, inputs, undefined)
@@ -88,6 +90,7 @@ def advance(
             _diffuse(series, flow, shift, spread, excess, part, offsets, masses, density)
             left -= step
             undefined_mass = max(undefined_mass, dot(series.weights, undefined))
+            top = max(top, 2 * abs(lacking))
             continue
 
         middle = Density(
@@ -115,6 +118,7 @@ def advance(
             step *= max(0.1, 0.7 * math.sqrt(tolerance / error)) if error < 1e100 else 0.1
             continue
 
+        unheld += lacking + unheld_spread(series, masses)
         add_scaled(offsets.ravel(), step, remainder.ravel())
         if listening:
             rate_now = dot(masses, rate)
@@ -136,7 +140,7 @@ def advance(
         # Mass that flows out past the nodes leaves no trace in the top terms, but weighs heavily.
         lost += 1 - series_mass(series, density.coefficients)
         lost += 1 - series_mass(series, middle.coefficients)
-        top = max(top, top_size(series, density), leverage * abs(lost))
+        top = max(top, top_size(series, density), leverage * abs(lost), 2 * abs(unheld))
         step = min(longest, step * min(3.0, 0.8 * (tolerance / (error + 1e-300)) ** (1 / 3)))
     return evidence, skipped, undefined_mass, max(top, top_size(series, density))
 

@@ -22,6 +22,9 @@ from filters.moments import weighted_moments
 from filters.solver import Cloud, Layout
 
 _NO_BLUR = np.empty((0, 0))
+SPARE_SERIES = 24
+SERIES_SIZES = {1: (SPARE_SERIES,), 2: (12, 16, 24, 32), 3: (6, 10, 14), 4: (5, 6), 5: (5, 6)}
+
 _series = lru_cache(maxsize=16)(make_series)
 
 
@@ -36,6 +39,8 @@ class AdaptiveSolver:
         self.stride = max(1, int(4e6 / (self.series.table.size + 1e4)))
         # In one dimension a grid can take over at no loss, so it does so early.
         self.tolerance = 1e-4 if self.dims == 1 else 0.04
+        if self.dims > 3 and layout.size >= SERIES_SIZES[self.dims][-1]:
+            self.tolerance = 0.2  # next come particles, which there err more than a flagged series
 
     def _lower_series(self, dims: int) -> Series:
         return _series(dims, self.layout.size)._replace(damping=self.series.damping)

@@ -11,6 +11,7 @@ from filters.flags import COARSE_SPAN, FEW_PARTICLES, LONG_GAP, OUTLIER, TOLERAT
 from filters.jit import kernel, routine
 from filters.legs import (
     AGE,
+    CAUSES,
     EXPOSURE,
     HEADER,
     IMPOSSIBLE,
@@ -24,6 +25,7 @@ from filters.legs import (
 )
 from filters.linear import cholesky, inverse_lower, sandwich, times, transposed
 from filters.moments import weighted_moments
+from filters.particle.families import FEWEST_FAMILIES, sampling_variance
 from filters.particle.motion import confine, move, normals
 from filters.vectors import (
     add_scaled,
@@ -40,7 +42,7 @@ from filters.vectors import (
 )
 
 # After the header: how many random streams have been used, the covariance of the mean's possible
-# error in the state's own units, the weights, then the points.
+# error in the state's own units, the weights, the points, then each one's family.
 DRAWS = HEADER
 DOUBT = DRAWS + 1
 
@@ -48,7 +50,7 @@ GAP_BUDGET = 3e7  # particle steps in one gap
 LEAST_SURVIVORS = 4.0
 SKIPPED_DOUBT = 10.0
 
-_EVIDENCE, _SURPRISE, _SPAN_ERROR, _SKIPPED, _SURVIVORS, _FINDINGS = range(6)
+_EVIDENCE, _SURPRISE, _SPAN_ERROR, _SKIPPED, _SURVIVORS, _SAMPLING, _FINDINGS = range(7)
 
 
 @kernel
@@ -63,15 +65,17 @@ def take_leg(
     """Return False, with the state unchanged, if the leg leaves next to no particles."""
     dims = len(eq.states)
     first = DOUBT + dims * dims
-    count = (len(state) - first) // (dims + 1)
+    count = (len(state) - first) // (dims + 2)
     trial = vector(len(state))
     assign(trial, state)
     doubt = trial[DOUBT:first].reshape((dims, dims))
-    weights, points = trial[first : first + count], trial[first + count :].reshape((dims, count))
+    cloud = trial[first:].reshape((dims + 2, count))
+    weights, families = cloud[0], cloud[-1]
+    points = trial[first + count : len(trial) - count].reshape((dims, count))
     found, undefined = vector(_FINDINGS), vector(count)
     found[_SURVIVORS], leg[EXPOSURE] = count, 0.0
     if dot(weights, weights) * count > 2:
-        _resample(eq, random, weights, points)
+        _resample(eq, random, weights, points, families)
     doubtful = dot(doubt.ravel(), doubt.ravel()) > 0
     before = duplicate(points) if doubtful else matrix(0, 0)
     earlier = weighted_moments(eq.states, points, weights)[1] if doubtful else matrix(0, 0)
@@ -97,6 +101,12 @@ def take_leg(
         covariance[i, i] = max(covariance[i, i], 1e-24 * mean[i] ** 2 + 1e-200)
     if doubtful:
         _carry_doubt(before, earlier, weights, points, doubt)
+    found[_SAMPLING], surviving = sampling_variance(eq.states, cloud, mean, covariance)
+    if surviving < FEWEST_FAMILIES:  # the error so far becomes a doubt, and the count starts anew
+        add_scaled(doubt.ravel(), found[_SAMPLING], covariance.ravel())
+        found[_SAMPLING] = 0.0
+        for p in range(count):
+            families[p] = p
     found[_SPAN_ERROR] = max(found[_SPAN_ERROR], leg[SPAN_DOUBT])
     flags = _judge(found, dot(weights, undefined), covariance, trial, doubt) | int(leg[MARKS])
     trial[AGE] += 1
@@ -152,13 +162,16 @@ def _reweigh(logs: Floats, ordinary: float, weights: Floats, found: Floats) -> f
 
 
 @routine
-def _resample(eq: Equations, random: np.random.Generator, weights: Floats, points: Floats) -> None:
+def _resample(
+    eq: Equations, random: np.random.Generator, weights: Floats, points: Floats, families: Floats
+) -> None:
     """Copies are then jittered, keeping mean and covariance, so that a state with little noise
     of its own does not collapse onto a few values."""
     dims, count = points.shape
     survivors = 1 / dot(weights, weights)
     mean, covariance = weighted_moments(eq.states, points, weights)
-    old, offset = duplicate(points), random.random()
+    old, old_families, offset = duplicate(points), vector(count), random.random()
+    assign(old_families, families)
     parent, passed = 0, weights[0]
     for p in range(count):
         while passed < (p + offset) / count and parent < count - 1:
@@ -166,6 +179,7 @@ def _resample(eq: Equations, random: np.random.Generator, weights: Floats, point
             passed += weights[parent]
         for i in range(dims):
             points[i, p] = old[i, parent]
+        families[p] = old_families[parent]
     fill(weights, 1 / count)
     jitter = min(0.5, 1 / math.sqrt(survivors))
     kicks = times(cholesky(covariance, 1e-14), normals(random, dims, count))
@@ -219,5 +233,7 @@ def _judge(
         if error > TOLERATED_ERROR:
             causes, level = causes | cause, max(level, error)
     add_scaled(doubt.ravel(), max(level**2 - present, 0.0), covariance.ravel())
-    flags = flags_of(state, max(level, math.sqrt(present)), causes)
+    if found[_SAMPLING] > TOLERATED_ERROR**2 or not (causes or state[CAUSES]):
+        causes |= FEW_PARTICLES
+    flags = flags_of(state, max(level, math.sqrt(present + found[_SAMPLING])), causes)
     return flags | (OUTLIER if found[_SURPRISE] > IMPOSSIBLE else 0)

@@ -7,6 +7,7 @@ from filters.equations import Equations
 from filters.legs import DONE, LOST
 from filters.model import Model
 from filters.moments import weighted_moments
+from filters.particle.families import sampling_variance
 from filters.particle.kernel import DOUBT, DRAWS, take_leg
 from filters.particle.motion import confine
 from filters.solver import Cloud, Layout
@@ -39,7 +40,9 @@ class ParticleSolver:
         points = np.ascontiguousarray(cloud.points)
         confine(self.eq, points)
         weights = cloud.masses / cloud.masses.sum()
-        return np.concatenate([np.zeros(self._first), weights, points.ravel()])
+        return np.concatenate(
+            [np.zeros(self._first), weights, points.ravel(), np.arange(len(weights))]
+        )
 
     def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
         # Each leg has a stream of its own, so that the state need only count them.
@@ -51,17 +54,22 @@ class ParticleSolver:
         return True
 
     def doubt(self, vector: Floats) -> float:
-        variances = np.diag(weighted_moments(self.eq.states, *self.cloud(vector))[1])
-        doubts = vector[DOUBT : self._first : self.dims + 1]
-        return float(np.sqrt(np.mean(doubts / np.maximum(variances, 1e-200))))
+        mean, covariance = weighted_moments(self.eq.states, *self.cloud(vector))
+        covariance += 1e-200 * np.eye(self.dims)
+        sampling = sampling_variance(self.eq.states, self._table(vector), mean, covariance)[0]
+        doubts = vector[DOUBT : self._first : self.dims + 1] / np.diag(covariance)
+        return float(np.sqrt(doubts.mean() + sampling))
 
     def add_doubt(self, vector: Floats, level: float) -> None:
         covariance = weighted_moments(self.eq.states, *self.cloud(vector))[1]
         vector[DOUBT : self._first] += level**2 * covariance.ravel()
 
     def cloud(self, vector: Floats) -> Cloud:
-        table = vector[self._first :].reshape(self.dims + 1, -1)
-        return Cloud(table[1:], table[0])
+        table = self._table(vector)
+        return Cloud(table[1:-1], table[0])
+
+    def _table(self, vector: Floats) -> Floats:
+        return vector[self._first :].reshape(self.dims + 2, -1)
 
     def marginal(self, vector: Floats, states: tuple[int, ...], axes: list[Floats]) -> Floats:
         from scipy.ndimage import gaussian_filter  # slow to import, and only needed here

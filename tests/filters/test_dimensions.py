@@ -7,7 +7,7 @@ from scipy import stats
 from app.model_files import read_model
 from filters.marginals import marginal
 from filters.rows import Rows
-from tests.support import Kalman, errors, numerical_flags, run, simulate, tracker_of
+from tests.support import Kalman, errors, numerical_flags, run, sample, simulate, tracker_of
 
 
 def linear(dims, solver="", correlated=False):
@@ -135,6 +135,24 @@ def test_two_peaks_in_two_dimensions(extent):
     )
     assert abs(both.mean[:, 0] - expected.mean[:, 0]).max() < 0.06
     assert abs(both.variance[:, 0] / expected.variance[:, 0] - 1).max() < 0.08
+
+
+def test_a_second_well_that_fills_slowly_is_not_missed_in_silence():
+    """The sensor cannot tell the wells apart, and the second state is independent of the first."""
+    well = (
+        'states.x = { drift = "2*(x - x**3)", diffusion = 0.5, prior = { mean = 1, sd = 0.15 }%s }'
+    )
+    other = '\nstates.y = { drift = "-y", diffusion = 0.5, prior = { mean = 0, sd = 0.3 } }'
+    rest = f"\nchannels.{sample('x**2')}\nsolver.step = 0.1"
+    alone, both = (
+        tracker_of(well % ", range = [-2.5, 2.5]" + rest),
+        tracker_of(well % "" + other + rest),
+    )
+    rows, _ = simulate(alone, 100, seed=7)
+    expected, found = run(alone, rows), run(both, rows)
+    assert expected.variance[-1, 0] > 1.5 * expected.variance[10, 0]
+    misses = abs(np.sqrt(found.variance[:, 0] / expected.variance[:, 0]) - 1)
+    assert misses[found.table[:, -1] == 0].max() < 0.1
 
 
 def test_an_angle_with_a_rate_crosses_its_seam():

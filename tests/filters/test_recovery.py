@@ -8,12 +8,16 @@ from hypothesis import strategies as st
 from benchmarks import sweep
 from filters.errors import RowError
 from filters.marginals import marginal
+from filters.model_file import parse_model
 from filters.rows import Rows
+from filters.solver import Layout, Plan
+from precompute.solvers import Solvers
 from tests.conftest import MIXED
 from tests.support import (
     Kalman,
     default_kalman,
     errors,
+    model_text,
     numerical_flags,
     run,
     sample,
@@ -174,6 +178,23 @@ def test_a_formula_that_fails_where_the_state_goes_is_flagged():
         step=0.1,
     )
     assert "undefined_formula" in run(tracker, [(t / 10, {"z": 0}) for t in range(1, 10)]).flags[-1]
+
+
+def test_particles_know_their_own_error_when_it_builds_up():
+    """A state that barely moves never forgets, though the weights look healthy at every row."""
+    parts = {"drift": 0, "diffusion": 0.003, "channels": [sample(noise=2.0)], "step": 1}
+    rows, _ = simulate(tracker_of(**parts), 300)
+    mean, variance, _ = Kalman(0.0, 0.003, 0.3, 0.64, [("sample", 1.0, 2.0)]).run(rows)
+    misses, doubts = [], []
+    for seed in range(30):
+        model = parse_model(model_text(**parts, solver=f"seed = {seed}"))
+        tracker = Solvers(model, movable=False).tracker(Plan(Layout("particle", 2000)))
+        state, estimates = tracker.advance(tracker.start(0.0), rows)
+        misses.append((estimates.mean[-1, 0] - mean[-1, 0]) / variance[-1, 0] ** 0.5)
+        doubts.append(tracker.method.solvers(state.belief.layout).doubt(state.belief.vector))
+        assert ("few_particles" in estimates.flags[-1]) == (doubts[-1] > 0.05)
+    assert np.mean(doubts) > 1.5 / 2000**0.5
+    assert 0.6 < np.std(misses) / np.mean(doubts) < 1.4
 
 
 def test_too_few_particles_are_flagged():
