@@ -6,7 +6,7 @@ import numpy as np
 
 from filters.arrays import Floats
 from filters.encode import encode
-from filters.equations import COUNT, INCREMENT, KIND, Equations, evaluate, signal_formula
+from filters.equations import Equations, evaluate, signal_formula
 from filters.errors import ModelError
 from filters.jit import kernel
 from filters.model import Model
@@ -28,8 +28,11 @@ class Simulator:
         self._random = np.random.default_rng(seed)
         self._point = np.array([state.prior.sample(1, self._random) for state in model.states])
 
-    def run(self, steps: int) -> tuple[Rows, Floats]:
-        """The next rows, one a step and one for each event, and the true state at each."""
+    def run(self, steps: int, spans_at_events: bool = False) -> tuple[Rows, Floats]:
+        """The next rows, one a step and one for each event, and the true state at each.
+
+        With `spans_at_events`, increments and counts are read in the events' rows too.
+        """
         model, step = self.model, self.model.solver.step
         start = self.t0 + self.steps * step
         path = np.zeros((steps * FINE_STEPS + 1, len(model.states)))
@@ -52,28 +55,34 @@ class Simulator:
             if channel.kind == "event":
                 blocks.append(self._events(c, signals[:, c, 0], start, times))
             else:
-                blocks[0][1][:, c] = self._readings(c, signals[:, c, 0], signals[:, c, 1])
+                ends = FINE_STEPS * np.arange(1.0, steps + 1)
+                blocks[0][1][:, c] = self._readings(c, signals[:, c], ends)
         times, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
         order = np.argsort(times, kind="stable")
-        nearest = np.rint((times[order] - start) / step * FINE_STEPS).astype(int)
-        return Rows(times[order], values[order]), path[np.clip(nearest, 0, len(path) - 1)]
+        times, values = times[order], values[order]
+        ends = np.clip((times - start) / step * FINE_STEPS, 0, len(path) - 1)
+        for c, channel in enumerate(model.channels):
+            if channel.has_span and spans_at_events:
+                values[:, c] = self._readings(c, signals[:, c], ends)
+        return Rows(times, values), path[np.rint(ends).astype(int)]
 
     def _integrals(self, values: Floats) -> Floats:
         return (values[1:] + values[:-1]) * (self.model.solver.step / FINE_STEPS / 2)
 
-    def _readings(self, c: int, signal: Floats, noise: Floats) -> Floats:
-        channel, kind, random = (
-            self.model.channels[c],
-            self._equations.channels[c, KIND],
-            self._random,
-        )
-        whole = self._integrals(signal).reshape(-1, FINE_STEPS).sum(axis=1)
-        if kind == COUNT:
+    def _over_spans(self, values: Floats, ends: Floats) -> Floats:
+        running = np.concatenate([[0.0], np.cumsum(self._integrals(values))])
+        return np.diff(np.interp(ends, np.arange(len(running)), running), prepend=0.0)
+
+    def _readings(self, c: int, signals: Floats, ends: Floats) -> Floats:
+        """At `ends`, which count fine steps. `signals` has a column for h and one for the noise."""
+        channel, random, count = self.model.channels[c], self._random, len(ends)
+        signal, noise = signals.T
+        whole = self._over_spans(signal, ends)
+        if channel.kind == "count":
             return np.asarray(random.poisson(np.clip(whole, 0, 1e11)), np.float64)
-        count = len(whole)
         errors = random.standard_t(channel.df, count) if channel.df else random.normal(size=count)
-        if kind == INCREMENT:
-            variance = self._integrals(noise**2).reshape(-1, FINE_STEPS).sum(axis=1)
+        if channel.kind == "increment":
+            variance = np.maximum(self._over_spans(noise**2, ends), 0)
             return np.asarray(whole + np.sqrt(variance) * errors)
         readings = signal[FINE_STEPS::FINE_STEPS] + noise[FINE_STEPS::FINE_STEPS] * errors
         if channel.period:

@@ -32,7 +32,7 @@ CHUNK_STEPS = 2000
     "--format",
     "form",
     type=click.Choice(["csv", "jsonl"]),
-    help="Default: by the file's name, else jsonl if there are events between increments.",
+    help="Default: jsonl if the file's name ends so, else csv.",
 )
 @click.option(
     "--truth",
@@ -57,12 +57,9 @@ def simulate_command(
     from filters.simulate import Simulator
 
     model = open_model(model_path, None)
-    # In a table, an event's row would leave the increments' cells ambiguously empty.
-    mixed = model.has_spans and any(channel.kind == "event" for channel in model.channels)
-    suffix = output.rpartition(".")[2].lower()
-    form = form or (suffix if suffix in ("csv", "jsonl") else "jsonl" if mixed else "csv")
-    if form == "csv" and mixed:
-        click.echo("note: read this table with --empty left-out", err=True)
+    form = form or ("jsonl" if output.lower().endswith(".jsonl") else "csv")
+    # In a table, an event's row must not leave the increments' cells ambiguously empty.
+    spans_at_events = form == "csv" and any(channel.kind == "event" for channel in model.channels)
     simulator, names = Simulator(model, seed, t0), [c.name for c in model.channels]
     inline = [] if truth else [f"true_{name}" for name in model.state_names]
 
@@ -79,7 +76,7 @@ def simulate_command(
         if paths:
             paths.write((",".join(["t", *model.state_names]) + "\n").encode())
         while simulator.steps < steps:
-            rows, path = simulator.run(min(CHUNK_STEPS, steps - simulator.steps))
+            rows, path = simulator.run(min(CHUNK_STEPS, steps - simulator.steps), spans_at_events)
             values = rows.values[:, : len(names)].tolist()
             for t, cells, state in zip(rows.times.tolist(), values, path.tolist(), strict=True):
                 if form == "csv":

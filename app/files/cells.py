@@ -17,6 +17,11 @@ _GROUPED = {
 }
 _SPACED = re.compile(r"[-+]?[1-9][0-9]{0,2}([ '’\u00a0\u202f][0-9]{3})+([.,][0-9]*)?")
 _DATE = re.compile(r"[0-9]{1,4}[-/.][0-9]{1,2}([-/.][0-9]{1,4}|$)|[0-9]{1,2}:[0-9]{2}")
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?])")  # but not a spreadsheet's error
+
+
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
 
 
 class CellError(ValueError):
@@ -50,7 +55,7 @@ class CellReader:
         self.unit = SECONDS_IN.get(options.time_unit, 0.0)
         self._zoned: bool | None = None
 
-    def value(self, cell: str) -> float:
+    def value(self, cell: str, remedy: str = "correct it, or write NA for a lost reading") -> float:
         text = _tidy(cell)
         if not text:
             return LEFT_OUT
@@ -69,9 +74,7 @@ class CellReader:
                 "and name it with --decimal"
             )
         if number is None or not math.isfinite(number):
-            raise CellError(
-                f"{quoted(cell)} is not a finite number; correct it, or write NA for a lost reading"
-            )
+            raise CellError(f"{quoted(cell)} is not a finite number; {remedy}")
         return number
 
     def time(self, cell: str) -> float:
@@ -83,7 +86,7 @@ class CellReader:
                 f"{quoted(cell)} looks like a date; write dates as 2024-01-31T12:00:00, and give "
                 "--time-unit with the model's unit of time"
             )
-        time = self.value(text)
+        time = self.value(text, "correct the time, or remove the line")
         if not math.isfinite(time):
             raise CellError("the time is missing; give every row one")
         return time

@@ -1,11 +1,11 @@
 """Read events from a list of times or of (time, channel) pairs, and merge them into other rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from app.files.blocks import Block, joined
-from app.files.cells import CellError, CellReader, decimal_mark_of
+from app.files.cells import NULL_WORDS, CellError, CellReader, decimal_mark_of, is_comment
 from app.files.header import split_line
 from app.files.options import FileError, ReadOptions
 from filters.errors import quoted, suggest
@@ -34,7 +34,9 @@ class EventReader:
             )
         self.channel = channel or (next(iter(self.places)) if len(self.places) == 1 else None)
 
-    def blocks(self, batches: Iterator[list[str]]) -> Iterator[Block]:
+    def blocks(
+        self, batches: Iterator[list[str]], notify: Callable[[str], None]
+    ) -> Iterator[Block]:
         number, latest, title = 0, -np.inf, ""
         for lines in batches:
             times, places, numbers = [], [], []
@@ -44,11 +46,11 @@ class EventReader:
             for line in lines:
                 number += 1
                 time, *names = self._split(line)
-                if not line.strip(" \t,;") or time.startswith("#"):
+                if not line.strip(" \t,;") or is_comment(line):
                     continue
-                is_title = not time.lstrip("+-−.,")[:1].isdigit()
-                if is_title and latest == -np.inf and number <= MOST_TITLE_LINES:
+                if latest == -np.inf and number <= MOST_TITLE_LINES and self._is_title(time, names):
                     title = line
+                    notify(f"{self.source}: line {number}: {quoted(line)} is taken as a heading")
                     continue
                 try:
                     times.append(self.cells.time(time))
@@ -67,8 +69,20 @@ class EventReader:
                 yield Block(self.source, Rows(np.array(times), values), np.array(numbers))
         if latest == -np.inf and len(self._split(title)) > 1 and any(map(str.isdigit, title)):
             raise FileError(
-                f"{self.source}: no line begins with a time; put the time first, then the channel"
+                f"{self.source}: no line has a time and a channel; write each as TIME,CHANNEL"
             )
+
+    def _is_title(self, time: str, names: list[str]) -> bool:
+        """As opposed to an event, perhaps one whose time is spoilt."""
+        if time.lstrip("+-−.,")[:1].isdigit() or time.lower() in (*NULL_WORDS, "inf"):
+            return False
+        is_word = time.replace("_", "").isalpha()
+        return is_word or not (time.startswith("#") or (names and self._channels(names[0])))
+
+    def _channels(self, name: str) -> list[str]:
+        if name in self.places:
+            return [name]
+        return [known for known in self.places if known.casefold() == name.casefold()]
 
     def _split(self, line: str) -> list[str]:
         given = {"tab": "\t"}.get(self.options.delimiter, self.options.delimiter)[:1]
@@ -80,7 +94,10 @@ class EventReader:
         is_split_number = delimiter == "," and len(cells) == 2 and cells[1][:1].isdigit()
         if is_split_number and not given and self.options.decimal == "comma":
             return [",".join(cells)]
-        return cells
+        is_channel_first = (
+            len(cells) > 1 and not cells[0][:1].isdigit() and self._channels(cells[0])
+        )
+        return [cells[1], cells[0]] if is_channel_first else cells
 
     def _place(self, names: list[str]) -> int:
         name = names[0] if names and names[0] else self.channel
@@ -88,9 +105,7 @@ class EventReader:
             raise CellError(
                 "no channel is named; add it after the time, or give --events CHANNEL=FILE"
             )
-        matches = [n for n in self.places if n == name] or [
-            n for n in self.places if n.casefold() == name.casefold()
-        ]
+        matches = self._channels(name)
         if len(matches) != 1:
             remedy = (
                 "give --decimal comma if it is the time's fraction"

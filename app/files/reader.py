@@ -49,7 +49,9 @@ class RowFile:
 
     def __iter__(self) -> Iterator[Block]:
         streams = [
-            EventReader(self.model, lines.source, self.options, channel).blocks(iter(lines))
+            EventReader(self.model, lines.source, self.options, channel).blocks(
+                iter(lines), self.notify
+            )
             for lines, channel in self._events
         ]
         if self._table:

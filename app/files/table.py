@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from app.files.blocks import Block
-from app.files.cells import CellError, CellReader, decimal_mark_of
+from app.files.cells import CellError, CellReader, decimal_mark_of, is_comment
 from app.files.header import Header, read_header, wanted_names
 from app.files.options import FileError, ReadOptions
 from filters.arrays import Floats
@@ -137,7 +137,7 @@ class TableReader:
             for record in reader:
                 if len(record) != width or not record[time][:1].isdigit():
                     stripped = [cell.strip() for cell in record]
-                    if not any(stripped) or stripped[0].startswith("#") or stripped == header.cells:
+                    if not any(stripped) or is_comment(stripped[0]) or stripped == header.cells:
                         continue
                     if any(stripped[width:]) or (len(record) < needed and header.delimiter == " "):
                         raise FileError(

@@ -44,11 +44,11 @@ def test_each_bundled_model_filters_its_own_simulation(model, tmp_path):
     assert result.stderr.splitlines()[-1].startswith("fit: ")
 
 
-@pytest.mark.parametrize("model", ["ou", "cubic"])
-def test_the_true_path_comes_inline_by_default(model):
-    data = call("simulate", model, "--steps", 5).stdout
-    assert "true_x" in data or '"truth"' in data
-    assert len(table(call("filter", model, "-", input=data).stdout)) >= 5
+@pytest.mark.parametrize(("form", "truth"), [("csv", "true_x"), ("jsonl", '"truth"')])
+def test_events_between_increments_and_the_true_path_need_no_flag(form, truth):
+    data = call("simulate", "ou", "--steps", 200, "--format", form).stdout
+    assert truth in data
+    assert len(table(call("filter", "ou", "-", input=data).stdout)) > 200
 
 
 def test_init_does_not_overwrite(tmp_path):

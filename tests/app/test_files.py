@@ -136,6 +136,17 @@ def test_events_from_lists(pipe):
         read(None, model, [(None, "1\n")])
     with pytest.raises(FileError, match="--decimal comma"):
         read(None, events=[(None, "1,5\n")])
+    rows, notices = read(None, model, [(None, "cell,time\nb,0.5\nA,2\n")], pipe)
+    assert rows.times.tolist() == [0.5, 2]
+    assert "line 1: 'cell,time' is taken as a heading" in notices
+
+
+@pytest.mark.parametrize("time", ["NaN", "inf", "n/a", "", "#DIV/0!", "#N/A", "about 1"])
+def test_a_row_with_a_spoilt_time_is_never_dropped(time):
+    with pytest.raises(FileError, match="line 2"):
+        read(None, events=[(None, f"time,channel\n{time},dN\n2,dN\n")])
+    with pytest.raises(FileError, match="line 2"):
+        read(f"t,z\n{time},1\n2,1\n")
 
 
 @pytest.mark.parametrize("seed", range(5))
