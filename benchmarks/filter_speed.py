@@ -73,7 +73,7 @@ class Contest:
                 return self.enter(name, Outcome(found["moments"], each))
 
     def particles_at(self, error: float) -> Point:
-        """Sampling error falls as the root of the cost, which extends the largest run measured."""
+        """Sampling error falls as the root of the cost, which extends the nearest run measured."""
         nearest = min(self.curves["particle"], key=lambda point: abs(np.log(point.error / error)))
         return Point(nearest.microseconds * (nearest.error / error) ** 2, error)
 
@@ -146,7 +146,7 @@ def contests(peers: str) -> tuple[list[Contest], list[list[str]]]:
 
 
 def draw(all_contests: list[Contest]) -> None:
-    picture = Figure(figsize=(13, 4.6), layout="constrained")
+    picture = Figure(figsize=(13, 5.4), layout="constrained")
     names = list(dict.fromkeys(name for contest in all_contests for name in contest.curves))
     for axes, contest in zip(picture.subplots(1, 3), all_contests, strict=True):
         for name, points in contest.curves.items():
@@ -162,7 +162,7 @@ def draw(all_contests: list[Contest]) -> None:
             )
         axes.set(title=contest.title, xlabel="µs a row", ylabel="error of the mean, posterior sd")
         axes.grid(alpha=0.25)
-        axes.legend(fontsize=8)
+        axes.legend(fontsize=9, loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3)
     picture.savefig(DOCS / "images" / "error-against-time.png", dpi=100)
 
 

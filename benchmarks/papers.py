@@ -215,7 +215,7 @@ def figure_6() -> str:
             outcome = measure(tracker_for(text, method=method, size=80, substeps=1), [rows], 1)
             draw_run(axes, rows, outcome, f"Δ = {every * 1e-5:g}")
             found[-1].append(
-                f"{outcome.error(Outcome(truth.moments[:, every - 1 :: every], 0)):.1g}"
+                f"{outcome.error(Outcome(truth.moments[:, every - 1 :: every], 0)):.2g}"
             )
     for method, axes in panels.items():
         axes.set(title=method, xlabel="t")
@@ -234,10 +234,13 @@ def five_dimensions() -> str:
     }
     for state, axes in enumerate(picture.subplots(1, 5)):
         axes.plot(runs[0].times, paths[0, :, state], color="0.7", linewidth=0.7, label="true path")
+        mean, variance = truth.moments[0, :, :, state].T
+        band = mean - 2 * variance**0.5, mean + 2 * variance**0.5
+        axes.fill_between(runs[0].times, *band, color="0.93", label="two posterior deviations")
         for label, outcome in filters.items():
             draw_run(axes, runs[0], outcome, label, state)
         axes.set(title=f"x{state + 1}", xlabel="t")
-    picture.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    picture.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=4)
     save(picture, "fsx-five-states.png")
     rows = [
         [label, theirs, figure(o.microseconds / 1e3), f"{o.error(truth):.2g}"]
