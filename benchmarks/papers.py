@@ -111,13 +111,13 @@ def table_2() -> str:
     runs, paths = simulated(text(), 500, 100)
     truth, rows = measure(tracker_for(text((-6, 11)), size=192), runs, 1), []
     for (name, size), printed in THEIR_TABLE_2.items():
-        tracker = {
-            "PF": partial(tracker_for, text(), method="particle", particles=size),
-            "GAG": partial(tracker_for, text((-4, 9)), basis="gaussian", size=size),
-            "GAH": partial(tracker_for, text(size), basis="hermite", size=size),
-            "AGAH": partial(tracker_for, text(), method="adaptive", size=size),
-        }[name]()
-        outcome = measure(tracker, runs, 1)
+        extent, options = {
+            "PF": (None, {"method": "particle", "particles": size}),
+            "GAG": ((-4, 9), {"basis": "gaussian", "size": size}),
+            "GAH": (size, {"basis": "hermite", "size": size}),
+            "AGAH": (None, {"method": "adaptive", "size": size}),
+        }[name]
+        outcome = measure(tracker_for(text(extent), **options), runs, 1)
         ours = (
             mean_square(outcome, paths),
             *np.mean((outcome.moments - truth.moments) ** 2, axis=(0, 1, 3)),

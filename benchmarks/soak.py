@@ -8,6 +8,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -94,55 +95,49 @@ def long_file(folder: Path) -> str:
     return table(["`zakai filter`, CSV rows", "Time", "Peak memory"], rows)
 
 
-async def main(seconds: float) -> None:
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+async def measure_store(store: str, seconds: float) -> tuple[list[str], list[str]]:
     with ExitStack() as stack:
         folder = write_models(Path(stack.enter_context(tempfile.TemporaryDirectory())))
-        redis = stack.enter_context(RedisServer(folder / "redis"))
-        options = ("--models", folder, "--history-rows", 1000)
-        servers = {
-            "SQLite": stack.enter_context(Server(folder, *options)),
-            "Redis": stack.enter_context(Server(folder, *options, "--store", redis.url)),
-        }
+        redis = stack.enter_context(RedisServer(folder / "redis")) if store == "Redis" else None
+        options = ["--history-rows", "1000", *(["--store", redis.url] if redis else [])]
+        server = stack.enter_context(Server(folder, "--models", folder, *options))
 
-        def database_bytes() -> int:
+        def used() -> int:
+            if redis:
+                return int(redis.client.info("memory")["used_memory"])
+            query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
             with closing(sqlite3.connect(folder / "data" / "sessions.db")) as db:
-                return int(
-                    db.execute(
-                        "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
-                    ).fetchone()[0]
-                )
+                return int(db.execute(query).fetchone()[0])
 
-        meters = (database_bytes, lambda: int(redis.client.info("memory")["used_memory"]))
-        stored = [
-            [name, *await stored_bytes(servers[name], used)]
-            for name, used in zip(servers, meters, strict=True)
-        ]
-        publish(
-            PAGE,
-            "stored",
-            table(["Store", "A session with one row", "With 1,000 rows of history"], stored),
-        )
-        for server in servers.values():
-            server.kill()
-            server.start()
-        found = await asyncio.gather(*(soak(server, seconds) for server in servers.values()))
-        headings = [
-            "Store",
-            "Idle server",
-            "Each of 1,000 sessions",
-            "Each of 10,000 (target 100 kB)",
-            f"Change over {seconds / 60:g} minutes, after the first",
-        ]
-        publish(
-            PAGE,
-            "soak",
-            table(headings, [[name, *row] for name, row in zip(servers, found, strict=True)]),
-        )
-        publish(PAGE, "file", long_file(folder))
+        stored = await stored_bytes(server, used)
+        server.kill()
+        server.start()
+        return [store, *stored], [store, *await soak(server, seconds)]
+
+
+def run_store(store: str, seconds: float) -> tuple[list[str], list[str]]:
+    return uvloop.run(measure_store(store, seconds))
+
+
+def main(seconds: float) -> None:
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with ProcessPoolExecutor(2) as pool:  # one process may not be allowed the sockets of both
+        found = list(pool.map(run_store, ("SQLite", "Redis"), (seconds, seconds)))
+    headings = ["Store", "A session with one row", "With 1,000 rows of history"]
+    publish(PAGE, "stored", table(headings, [stored for stored, _ in found]))
+    headings = [
+        "Store",
+        "Idle server",
+        "Each of 1,000 sessions",
+        "Each of 10,000 (target 100 kB)",
+        f"Change over {seconds / 60:g} minutes, after the first",
+    ]
+    publish(PAGE, "soak", table(headings, [soaked for _, soaked in found]))
+    with tempfile.TemporaryDirectory() as folder:
+        publish(PAGE, "file", long_file(write_models(Path(folder))))
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=600)
-    uvloop.run(main(parser.parse_args().seconds))
+    main(parser.parse_args().seconds)

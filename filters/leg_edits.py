@@ -16,7 +16,6 @@ class LegEditor:
         self.span_values = VALUES + np.flatnonzero(spans)
         self.instant_values = VALUES + np.flatnonzero(~spans)
         self.inputs = slice(VALUES + 3 * self.channels, None)
-        self.notes = slice(VALUES + 2 * self.channels, VALUES + 3 * self.channels)
 
     def empty(self) -> Floats:
         """A table of one leg in which nothing happens."""

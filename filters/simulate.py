@@ -71,7 +71,8 @@ class Simulator:
 
     def _over_spans(self, values: Floats, ends: Floats) -> Floats:
         running = np.concatenate([[0.0], np.cumsum(self._integrals(values))])
-        return np.diff(np.interp(ends, np.arange(len(running)), running), prepend=0.0)
+        at_ends: Floats = np.interp(ends, np.arange(len(running)), running)
+        return np.diff(at_ends, prepend=0.0)
 
     def _readings(self, c: int, signals: Floats, ends: Floats) -> Floats:
         """At `ends`, which count fine steps. `signals` has a column for h and one for the noise."""
