@@ -25,7 +25,7 @@ kernels: .venv/installed-for-tests
 	$(BIN)/zakai precompute ou
 
 test: kernels
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: .venv/installed-for-tests
 	$(BIN)/ruff check .
