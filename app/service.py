@@ -28,7 +28,7 @@ log = logging.getLogger("zakai")
 def make_store(settings: Settings) -> Store:
     if not settings.store:
         return SqliteStore(Path(settings.data))
-    from app.stores.redis import RedisStore  # most servers need not pay for importing the client
+    from app.stores.redis.store import RedisStore  # most servers need not pay for importing the client
 
     return RedisStore(settings.store)
 

@@ -17,7 +17,7 @@ from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException, RedisError
 
 from app.stores.protocol import Chunk, Commit, Frame, Listener, Record, StoreError
-from app.stores.redis_feed import NEWS, NOTICES, Feed
+from app.stores.redis.feed import NEWS, NOTICES, Feed
 
 Result = TypeVar("Result")
 

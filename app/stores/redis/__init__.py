@@ -1,0 +1,1 @@
+"""Sessions in Redis or Valkey, alone or as a cluster."""
