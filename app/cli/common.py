@@ -1,5 +1,6 @@
 """Options and reporting that the commands share."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -103,13 +104,23 @@ def start_time(t0: str | None, options: ReadOptions) -> float | None:
     return time
 
 
+def _event_files(entries: tuple[str, ...]) -> Iterator[tuple[str | None, str]]:
+    for entry in entries:
+        channel, equals, path = entry.partition("=")
+        yield (channel, path) if equals and not os.path.exists(entry) else (None, entry)
+
+
+def data_files(data: str | None, events: tuple[str, ...]) -> dict[str, str]:
+    """What each path that holds rows is, for `check_apart`."""
+    listed = {path: "an events file" for _, path in _event_files(events)}
+    return listed | ({data: "the data file"} if data else {})
+
+
 @contextmanager
 def open_rows(
     model: "Model", data: str | None, events: tuple[str, ...], options: ReadOptions
 ) -> Iterator[tuple["RowFile", int | None]]:
     """The rows, and their size in bytes if that is known."""
-    import os
-
     from app.files.reader import EventFile, RowFile
 
     if data is None and not events:
@@ -127,17 +138,7 @@ def open_rows(
             sizes.append(os.path.getsize(path) if os.path.isfile(path) else 0)
             return file
 
-        listed = []
-        for entry in events:
-            channel, equals, path = entry.partition("=")
-            named = equals and not os.path.exists(entry)
-            listed.append(
-                EventFile(
-                    opened(path if named else entry),
-                    path if named else entry,
-                    channel if named else None,
-                )
-            )
+        listed = [EventFile(opened(path), path, channel) for channel, path in _event_files(events)]
         source = "standard input" if data == "-" else data or events[0]
         rows = RowFile(
             model,
@@ -176,29 +177,3 @@ def build_progress(name: str) -> Iterator[Callable[[str], None]]:
         yield report
     finally:
         done.set()
-
-
-@contextmanager
-def output_file(path: str) -> Iterator[BinaryIO]:
-    """A file that appears whole or not at all, so that a failed run loses nothing."""
-    import os
-
-    if path == "-":
-        yield sys.stdout.buffer
-        sys.stdout.buffer.flush()
-        return
-    special = os.path.exists(path) and not os.path.isfile(path)
-    target = os.path.realpath(path)
-    partial = path if special else f"{target}.{os.getpid()}.partial"
-    try:
-        with open(partial, "wb") as file:
-            yield file
-        if not special:
-            os.replace(partial, target)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise FileError(f"{path}: {error.strerror}; give a place that can be written") from None
-    finally:
-        if not special and os.path.exists(partial):
-            os.unlink(partial)

@@ -4,7 +4,8 @@ from typing import Any
 
 import click
 
-from app.cli.common import data_options, given, open_model, open_rows, output_file
+from app.cli.common import data_files, data_options, given, open_model, open_rows
+from app.cli.outputs import check_apart, output_file
 from app.files.options import ReadOptions
 
 
@@ -19,6 +20,7 @@ def convert_command(
 
     from app.encode import values_of
 
+    check_apart({"--output": output}, {model_path: "the model", **data_files(data, events)})
     model = open_model(model_path, None)
     with (
         open_rows(model, data, events, ReadOptions(**given(reading))) as (file, _),

@@ -7,16 +7,17 @@ import click
 
 from app.cli.common import (
     build_progress,
+    data_files,
     data_options,
     given,
     method_option,
     open_model,
     open_rows,
-    output_file,
     say,
     start_time,
     t0_option,
 )
+from app.cli.outputs import check_apart, output_file
 from app.files.options import FileError, ReadOptions
 
 if TYPE_CHECKING:
@@ -64,6 +65,8 @@ def filter_command(
     from filters.tracker import unlimited
     from precompute.artifacts import load_tracker
 
+    inputs = {model_path: "the model", **data_files(data, events)}
+    check_apart({"--output": output, "--plot": plot}, inputs)
     model, options = open_model(model_path, method), ReadOptions(**given(reading))
     questions, track = parse_questions(model, ask), Track(start_time(t0, options))
     sketch = None

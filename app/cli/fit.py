@@ -9,17 +9,18 @@ import click
 
 from app.cli.common import (
     build_progress,
+    data_files,
     data_options,
     given,
     method_option,
     open_model,
     open_rows,
-    output_file,
     say,
     start_time,
     t0_option,
 )
 from app.cli.filter import check_memory
+from app.cli.outputs import check_apart, check_writable, output_file
 from app.files.options import ReadOptions
 from filters.errors import RowError, quoted
 
@@ -38,6 +39,11 @@ def _bounds(entries: tuple[str, ...]) -> dict[str, tuple[float, float]]:
                 f"{quoted(entry)}; write it like a=0:10 or a=0:", param_hint="--bound"
             ) from None
     return bounds
+
+
+def _unused_name(model: str) -> str:
+    copies = (f"{model}-fitted{f'-{n}' if n > 1 else ''}.toml" for n in range(1, 10**6))
+    return next(name for name in copies if not Path(name).exists())
 
 
 @click.command("fit")
@@ -65,6 +71,7 @@ def fit_command(
     """Estimate parameters by maximum likelihood, and write the fitted model."""
     from precompute.fitting import fit
 
+    check_apart({"--output": output}, data_files(data, events))
     model, options, bounds = (
         open_model(model_path, method),
         ReadOptions(**given(reading)),
@@ -73,10 +80,9 @@ def fit_command(
     names = [name.strip() for name in free.split(",") if name.strip()]
     with open_rows(model, data, events, options) as (file, _):
         block = file.read_all(check_memory)
-    if output is None:
-        copies = (f"{model.name}-fitted{f'-{n}' if n > 1 else ''}.toml" for n in range(1, 10**6))
-        output = next(name for name in copies if not Path(name).exists())
-    with output_file(output) as out, build_progress(model.name) as progress:
+    output = output or _unused_name(model.name)
+    check_writable(output)
+    with build_progress(model.name) as progress:
         try:
             result = fit(
                 model,
@@ -89,6 +95,10 @@ def fit_command(
             )
         except RowError as error:
             raise block.locate(error) from None
+    if not result.converged and Path(output).is_file() and Path(output).stat().st_size:
+        say(f"warning: {output} is left as it was, since the fit did not converge")
+        output = _unused_name(model.name)
+    with output_file(output) as out:
         out.write(result.text.encode())
     report = say if output == "-" else click.echo
     width = max(map(len, [*names, "parameter"]))

@@ -5,7 +5,8 @@ from contextlib import ExitStack
 
 import click
 
-from app.cli.common import open_model, output_file
+from app.cli.common import open_model
+from app.cli.outputs import check_apart, output_file
 
 CHUNK_STEPS = 2000
 
@@ -56,6 +57,7 @@ def simulate_command(
     from app.encode import values_of
     from filters.simulate import Simulator
 
+    check_apart({"--output": output, "--truth": truth}, {model_path: "the model"})
     model = open_model(model_path, None)
     form = form or ("jsonl" if output.lower().endswith(".jsonl") else "csv")
     # In a table, an event's row must not leave the increments' cells ambiguously empty.

@@ -1,4 +1,5 @@
 import csv
+import shlex
 import subprocess
 import sys
 
@@ -8,7 +9,7 @@ from click.testing import CliRunner
 from matplotlib.image import imread
 
 from app.cli.main import zakai
-from app.model_files import BUNDLED
+from app.model_files import BUNDLED, read_model
 from benchmarks.processes import ROOT, ZAKAI
 from filters.errors import ZakaiError
 from tests.support import NILE, nile_rows
@@ -97,6 +98,41 @@ def test_fit_writes_a_model_and_reports_failure_by_its_status(nile, tmp_path):
         in call("fit", *nile, "--free", "flow_variance", "--max-trials", 3, status=3).stdout
     )
     assert (tmp_path / "nile-fitted-2.toml").exists()
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "filter nile.toml nile.csv -o nile.csv",
+        "filter nile.toml nile.csv -o link.csv",
+        "filter nile.toml nile.csv -o ./nile.toml",
+        "filter nile.toml nile.csv -o out.svg --plot out.svg",
+        "filter nile.toml - -o nile.csv < nile.csv",
+        "filter nile.toml nile.csv >> nile.csv",
+        "filter ou --events dN=nile.csv -o nile.csv",
+        "convert nile.toml nile.csv -o nile.csv",
+        "fit nile.toml nile.csv --free flow_variance -o nile.csv",
+        "simulate nile.toml --truth nile.toml",
+        "simulate nile.toml --truth rows.csv -o rows.csv",
+    ],
+)
+def test_no_command_writes_over_what_it_reads(nile, tmp_path, line):
+    (tmp_path / "link.csv").symlink_to("nile.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    command = f"{shlex.join(ZAKAI)} {line}"
+    refused = subprocess.run(command, shell=True, capture_output=True, text=True, check=False)
+    assert (refused.returncode, "which would be lost" in refused.stderr) == (1, True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_only_a_fit_that_converged_replaces_its_model(nile, tmp_path):
+    start = NILE.replace("15099.0", "9000.0")
+    (tmp_path / "nile.toml").write_text(start)
+    words = ("fit", *nile, "--free", "flow_variance", "-o", "nile.toml")
+    assert "wrote nile-fitted.toml" in call(*words, "--max-trials", 3, status=3).stderr
+    assert (tmp_path / "nile.toml").read_text() == start
+    call(*words)
+    assert read_model("nile.toml").parameters["flow_variance"] == pytest.approx(15099, 0.02)
 
 
 def test_an_error_names_the_line_and_spares_the_output_file(nile, tmp_path):
