@@ -4,7 +4,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from fastapi import FastAPI, Request, Response
+from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
@@ -12,11 +12,12 @@ from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 
 from app import demo
-from app.decode import BATCH, FIT_REQUEST, ONE_SHOT
+from app.decode import BATCH, FIT_REQUEST, ONE_SHOT, REWIND_REQUEST
 from app.gate import Gate, error_response, listed
 from app.keys import Keys
 from app.routes import estimate, fit, models, queries, sessions, status, stream, watch
 from app.routes.common import ID_ADVICE
+from app.routes.options import refuse_near_misses
 from app.service import Service
 from filters.errors import ZakaiError
 
@@ -27,9 +28,9 @@ class _Api(FastAPI):
     def openapi(self) -> dict[str, Any]:
         described = super().openapi()
         components = described.setdefault("components", {})
-        for adapter in (BATCH, FIT_REQUEST, ONE_SHOT):
+        for adapter in (BATCH, FIT_REQUEST, ONE_SHOT, REWIND_REQUEST):
             schema = adapter.json_schema(ref_template="#/components/schemas/{model}")
-            components["schemas"] |= schema.pop("$defs") | {schema["title"]: schema}
+            components["schemas"] |= schema.pop("$defs", {}) | {schema["title"]: schema}
         components["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
         described["security"] = [{}, {"key": []}]
         return described
@@ -43,6 +44,7 @@ def make_api(service: Service, keys: Keys) -> FastAPI:
         docs_url=None,  # these pages load their scripts from other sites
         redoc_url=None,
         redirect_slashes=False,
+        dependencies=[Depends(refuse_near_misses)],
     )
     api.state.service, api.state.keys, api.state.truths = service, keys, {}
     api.state.warming_up = True  # until the demo's sensors, if any, have had their head start

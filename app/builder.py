@@ -3,9 +3,15 @@
 import asyncio
 import json
 import os
+import resource
 import sys
+import threading
+import time
+from contextlib import suppress
 
 from app.settings import Settings
+
+WATCH_SECONDS = 0.02
 
 
 async def build_apart(name: str, text: str, settings: Settings) -> None:
@@ -41,13 +47,27 @@ async def build_apart(name: str, text: str, settings: Settings) -> None:
         )
 
 
-def _main() -> int:
-    import resource
+def _watch(megabytes: int, seconds: float) -> None:
+    """Keep the limits from inside, on a system that will not, as recent macOS does for memory."""
+    unit = 1 if sys.platform == "darwin" else 1024  # of ru_maxrss
+    while (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit < megabytes << 20
+        and time.process_time() < seconds
+    ):
+        time.sleep(WATCH_SECONDS)
+    os._exit(1)
 
+
+def _main() -> int:
     name, text, megabytes, seconds = json.load(sys.stdin)
-    resource.setrlimit(resource.RLIMIT_AS, (megabytes << 20,) * 2)
-    resource.setrlimit(resource.RLIMIT_CPU, (int(seconds) + 2,) * 2)  # ends it if the server dies
-    os.nice(10)
+    seconds = int(seconds) + 2  # the server ends it sooner, unless the server has died
+    try:
+        resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
+        resource.setrlimit(resource.RLIMIT_AS, (megabytes << 20,) * 2)
+    except (ValueError, OSError):
+        threading.Thread(target=_watch, args=(megabytes, seconds), daemon=True).start()
+    with suppress(OSError):
+        os.nice(10)
     from filters.errors import ZakaiError
     from filters.model_file import parse_model
     from precompute.artifacts import load_tracker

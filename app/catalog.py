@@ -3,14 +3,15 @@
 import asyncio
 import logging
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 from app import wire
 from app.builder import build_apart
 from app.decode import RowReader
 from app.model_files import version_of
 from app.settings import Settings
-from app.stores.protocol import Store
+from app.stores.protocol import Store, StoreError
 from filters.errors import ZakaiError, quoted, suggest
 from filters.model import Model
 from filters.model_file import parse_model
@@ -60,7 +61,9 @@ class Catalog:
         self._files: dict[str, Served] = {}
         self._uploads: dict[str, Served] = {}
         self._versions: OrderedDict[str, Served] = OrderedDict()
-        self._failed: set[str] = set()
+        self._failed_versions: dict[str, str] = {}
+        self._file_faults: Mapping[str, str] = {}
+        self._upload_faults: dict[str, str] = {}
         self._building = asyncio.Lock()
         self._syncing = asyncio.Lock()
 
@@ -68,15 +71,30 @@ class Catalog:
     def current(self) -> dict[str, Served]:
         return self._files | self._uploads
 
-    async def load(self, models: Sequence[Served]) -> None:
-        self._files = {served.model.name: served for served in models}
+    @property
+    def faults(self) -> dict[str, str]:
+        """Why each model that should be served is not."""
+        faults = {**self._file_faults, **self._upload_faults}
+        return {name: fault for name, fault in faults.items() if name not in self._uploads}
+
+    async def load(self, models: Sequence[Served], faults: Mapping[str, str]) -> None:
+        self._files, self._file_faults = {served.model.name: served for served in models}, faults
         await self.sync()
+
+    async def keep_texts(self) -> None:
+        """Ahead of need, so that a new session does not depend on the shard that holds them."""
+        with suppress(StoreError):
+            for served in self.current.values():
+                await self.store.keep_model(served.version, served.model.name, served.model.text)
 
     async def named(self, name: str) -> Served:
         if name not in self._uploads and name not in self._files:
             await self.sync()  # another replica may have just taken it
         if served := self._uploads.get(name) or self._files.get(name):
             return served
+        if fault := self.faults.get(name):
+            problem = f"model: {quoted(name)} is not served until the operator mends it: {fault}"
+            raise ZakaiError(problem, "unknown_model")
         problem = f"model: unknown model {quoted(name)}; {suggest(name, self.current)}"
         raise ZakaiError(problem, "unknown_model")
 
@@ -113,7 +131,7 @@ class Catalog:
 
     async def withdraw(self, name: str) -> None:
         await self.sync()
-        if name not in self._uploads:
+        if name not in self._uploads and name not in self._upload_faults:
             raise ZakaiError(
                 f"model: no model named {quoted(name)} was uploaded; to stop serving a file, "
                 "remove it from the models folder",
@@ -125,18 +143,19 @@ class Catalog:
     async def sync(self) -> None:
         """Serve the uploads that the store lists."""
         async with self._syncing:
-            uploads = {}
+            uploads, faults = {}, {}
             for name, version in (await self.store.uploads()).items():
+                if fault := self._failed_versions.get(version):
+                    faults[name] = fault
+                    continue
                 try:
-                    if version not in self._failed:
-                        uploads[name] = await self.version(version)
+                    uploads[name] = await self.version(version)
                 except ZakaiError as error:
+                    faults[name] = str(error)
                     if error.code == "invalid_model":
-                        self._failed.add(version)
-                    log.error(
-                        "cannot serve an uploaded model", extra={"model": name, "cause": str(error)}
-                    )
-            self._uploads = uploads
+                        self._failed_versions[version] = str(error)
+                    log.error("cannot serve a model", extra={"model": name, "cause": str(error)})
+            self._uploads, self._upload_faults = uploads, faults
 
     def _known(self, version: str) -> Served | None:
         if version in self._versions:

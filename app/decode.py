@@ -35,6 +35,7 @@ DENSITY_REQUEST = TypeAdapter(wire.DensityRequest)
 BATCH = TypeAdapter(wire.Batch)
 ONE_SHOT = TypeAdapter(wire.OneShot)
 FIT_REQUEST = TypeAdapter(wire.FitRequest)
+REWIND_REQUEST = TypeAdapter(wire.RewindRequest)
 ROW = TypeAdapter(wire.Row)
 _ROWS = TypeAdapter(list[wire.Row])
 

@@ -10,8 +10,8 @@ from fastapi import APIRouter, Query, Request, Response
 from app import wire
 from app.decode import Observation
 from app.routes.common import SessionId, permitted, reply, returns
-from app.service import Service, unknown_session
-from app.writers import Opening
+from app.service import Service
+from app.writers import Opening, unknown_session
 from filters.simulate import Simulator
 
 SENSORS = {
@@ -69,9 +69,11 @@ async def _sense(
     try:
         await writers.delete(opening.id)
         async with writers.lock(opening.id):
-            served, track, _ = await writers.resolve(opening)
-            session = await writers.take(opening, served, track)
-        simulator, origin = Simulator(served.model, seed), time.monotonic() - HEAD_START_SECONDS
+            session = await writers.take(opening, await writers.resolve(opening))
+        simulator, origin = (
+            Simulator(session.served.model, seed),
+            time.monotonic() - HEAD_START_SECONDS,
+        )
         try:
             while True:
                 due = int((time.monotonic() - origin) * rate) - simulator.steps

@@ -18,10 +18,12 @@ from app import wire
 from filters.arrays import Floats
 from filters.estimates import Density
 from filters.flags import flag_names
+from filters.rows import Rows
 from filters.track import Applied
 
 ROW, SEQ, TIME, MEAN = range(4)
 _HEADER = struct.Struct("<HH")
+_REWOUND = struct.Struct("<HQ")  # no states, where a table has at least one; then the seq
 CHUNK_ROWS = 1000
 
 
@@ -43,6 +45,11 @@ def records_of(applied: Applied, last: int) -> Floats:
     return records
 
 
+def rows_of(dims: int, records: Floats) -> Rows:
+    """The rows that gave these records."""
+    return Rows(records[:, TIME].copy(), records[:, MEAN + dims * (dims + 1) + 2 :].copy())
+
+
 def pack(dims: int, records: Floats) -> bytes:
     return _HEADER.pack(dims, records.shape[1]) + records.astype("<f8", copy=False).tobytes()
 
@@ -50,6 +57,16 @@ def pack(dims: int, records: Floats) -> bytes:
 def unpack(data: bytes) -> tuple[int, Floats]:
     dims, width = _HEADER.unpack_from(data)
     return dims, np.frombuffer(data, "<f8", offset=_HEADER.size).reshape(-1, width)
+
+
+def pack_rewound(seq: int, latest: bytes) -> bytes:
+    """News that a session went back to this estimate, or to before its first row."""
+    return _REWOUND.pack(0, seq) + latest
+
+
+def unpack_rewound(news: bytes) -> tuple[int, bytes] | None:
+    dims, seq = _REWOUND.unpack_from(news)
+    return None if dims else (seq, news[_REWOUND.size :])
 
 
 def estimate_of(dims: int, record: Sequence[float]) -> wire.Estimate:

@@ -21,6 +21,7 @@ class Step(NamedTuple):
     history: Floats  # records of the last rows, in order of time; they replace any stored ones
     replies: Floats  # records of the estimates that the caller asked for
     answers: list[wire.Answers]  # one for each reply, if there were questions
+    restore_point: Track | None = None  # the track at the first row of `history`, if it was cut
 
     def flag_bits(self, dims: int) -> list[float]:
         """Of each reply that has flags."""
@@ -58,6 +59,45 @@ def take_step(
     if questions:
         answers.append(answer(tracker.method, applied.track.current(tracker), questions))
     return Step(applied.track, records[-history_rows:], replies, answers)
+
+
+def take_rewindable_step(
+    tracker: Tracker,
+    track: Track,
+    rows: Rows,
+    seq: int | Floats,
+    each: bool,
+    questions: Sequence[Question],
+    history_rows: int,
+    check: Callable[[], None],
+) -> Step:
+    """A step whose history is whole, or else begins at a restore point."""
+    count = len(rows.times)
+    if count <= 2 * history_rows or track.lateness:
+        return take_step(tracker, track, rows, seq, each, questions, wire.LARGEST_SEQ, check)
+    check_rows(tracker, track, rows)
+    cut, seqs = count - history_rows, np.broadcast_to(np.asarray(seq, np.float64), count)
+    head = take_step(
+        tracker, track, rows.part(0, cut), seqs[:cut], each, questions if each else (), 1, check
+    )
+    try:
+        tail = take_step(
+            tracker,
+            head.track,
+            rows.part(cut, None),
+            seqs[cut:],
+            each,
+            questions,
+            history_rows,
+            check,
+        )
+    except RowError as error:
+        raise RowError(cut + error.row, error.problem, error.code) from None
+    if each:
+        replies = np.concatenate([head.replies, tail.replies])
+        tail = tail._replace(replies=replies, answers=head.answers + tail.answers)
+    history = np.concatenate([head.history, tail.history])
+    return tail._replace(history=history, restore_point=head.track)
 
 
 def smooth_step(
@@ -106,14 +146,13 @@ def _row_by_row(
     for row in range(len(rows.times)):
         check()
         try:
-            step = take_step(
-                tracker, track, rows.part(row, row + 1), seq, False, questions, history_rows, check
-            )
+            one, tag = rows.part(row, row + 1), seq if isinstance(seq, int) else seq[row : row + 1]
+            step = take_step(tracker, track, one, tag, False, questions, history_rows, check)
         except RowError as error:
             raise RowError(row, error.problem, error.code) from None
         track = step.track
         histories.append(step.history)
-        if len(histories) > 64:
+        if len(histories) > 64 + len(histories[0]):  # so that merging costs linear time in all
             histories = [merge_history(histories, history_rows)]
         replies.append(step.replies.copy())
         answers += step.answers

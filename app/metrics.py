@@ -34,6 +34,9 @@ class Metrics:
         self.subscribers = Gauge(
             "zakai_subscribers", "Subscribers on this server.", registry=registry
         )
+        self.failed_models = Gauge(
+            "zakai_failed_models", "Models that cannot be served.", registry=registry
+        )
         self.flags = Counter(
             "zakai_flags", "Estimates sent with a flag.", ["flag"], registry=registry
         )

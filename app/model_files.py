@@ -42,8 +42,14 @@ def read_model(place: str | Path) -> Model:
     return parse_model(decode_model(data, str(place)), path.stem, source=str(place))
 
 
-def read_folder(folder: str) -> list[Model]:
-    paths = sorted(p for p in Path(folder or BUNDLED).glob("*.toml") if not p.name.startswith("."))
+def read_folder(folder: str) -> tuple[list[Model], dict[str, str]]:
+    """The models that can be read, and by name why the others cannot."""
     if not Path(folder or BUNDLED).is_dir():
         raise ModelError(f"--models: {folder} is not a folder; give one that holds .toml files")
-    return [read_model(path) for path in paths]
+    models, faults = [], {}
+    for path in sorted(Path(folder or BUNDLED).glob("[!.]*.toml")):
+        try:
+            models.append(read_model(path))
+        except ModelError as error:
+            faults[path.stem] = str(error).replace(str(path), path.name)
+    return models, faults

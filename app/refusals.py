@@ -19,6 +19,8 @@ REFUSALS = {
     "invalid_count": Refusal(422),
     "unknown_channel": Refusal(422),
     "time_backwards": Refusal(422),
+    "gap_too_long": Refusal(422),
+    "cannot_rewind": Refusal(422),
     "unknown_state": Refusal(422),
     "invalid_question": Refusal(422),
     "invalid_file": Refusal(422),

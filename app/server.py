@@ -8,7 +8,7 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from concurrent.futures import Future
 from contextlib import suppress
 
@@ -25,7 +25,7 @@ from app.logs import configure_logs
 from app.model_files import read_folder
 from app.service import Service
 from app.settings import Settings
-from filters.errors import ZakaiError
+from filters.errors import ModelError, ZakaiError
 from filters.model import Model
 from precompute.warm import warm_kernels
 
@@ -41,7 +41,8 @@ def serve(settings: Settings, simulated: bool, announce: Callable[[str], None]) 
     configure_logs(settings.log_level)
     keys = Keys(settings.keys_file)
     check_exposure(settings, keys)
-    models = read_folder(settings.models)
+    models, faults = read_folder(settings.models)
+    _check_some_left(models, faults)
     sys.setswitchinterval(SWITCH_SECONDS)
     threadpool_limits(1)
     with suppress(ValueError, OSError):
@@ -51,13 +52,14 @@ def serve(settings: Settings, simulated: bool, announce: Callable[[str], None]) 
     # uvicorn raises the signal again after its own shutdown, which must not cut ours short.
     for stop in (signal.SIGINT, signal.SIGTERM):
         signal.signal(stop, lambda number, frame: None)
-    uvloop.run(_run(settings, keys, models, simulated, announce))
+    uvloop.run(_run(settings, keys, models, faults, simulated, announce))
 
 
 async def _run(
     settings: Settings,
     keys: Keys,
     models: list[Model],
+    faults: dict[str, str],
     simulated: bool,
     announce: Callable[[str], None],
 ) -> None:
@@ -83,7 +85,11 @@ async def _run(
 
     async def prepare() -> None:
         try:
-            await service.start(await asyncio.wrap_future(_load_in_background(models)))
+            served = await asyncio.wrap_future(_load_in_background(models, faults))
+            _check_some_left(served, faults)
+            for name, fault in faults.items():
+                log.error("cannot serve a model", extra={"model": name, "cause": fault})
+            await service.start(served, faults)
             if simulated:
                 await start_sensors(service, api.state.truths)
         except Exception:
@@ -106,6 +112,11 @@ async def _run(
     log.info("stopped")
 
 
+def _check_some_left(models: Sized, faults: dict[str, str]) -> None:
+    if faults and not len(models):
+        raise ModelError("\n".join(faults.values()))
+
+
 def _listen(settings: Settings) -> socket.socket:
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
@@ -117,8 +128,8 @@ def _listen(settings: Settings) -> socket.socket:
         ) from None
 
 
-def _load_in_background(models: list[Model]) -> Future[list[Served]]:
-    """In a daemon thread, so that a stop need not wait for the compiler."""
+def _load_in_background(models: list[Model], faults: dict[str, str]) -> Future[list[Served]]:
+    """In a daemon thread, so that a stop need not wait for the compiler. Adds to `faults`."""
     loaded: Future[list[Served]] = Future()
     loaded.set_running_or_notify_cancel()
 
@@ -128,7 +139,13 @@ def _load_in_background(models: list[Model]) -> Future[list[Served]]:
     def load() -> None:
         try:
             warm_kernels(log.info)
-            loaded.set_result([Served(model, report(model.name)) for model in models])
+            served = []
+            for model in models:
+                try:
+                    served.append(Served(model, report(model.name)))
+                except ZakaiError as error:
+                    faults[model.name] = str(error)
+            loaded.set_result(served)
         except Exception as error:
             loaded.set_exception(error)
 

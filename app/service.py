@@ -2,35 +2,38 @@
 
 import asyncio
 import logging
-import time
-from collections.abc import Coroutine, Sequence
+from collections.abc import Coroutine, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from app.catalog import Catalog, Served
+from app.health import StoreHealth
 from app.metrics import Metrics
+from app.retention import retire_idle_sessions
 from app.settings import Settings
-from app.stores.protocol import Record, Store, StoreError
+from app.stores.protocol import Record, Store, StoreError, deleted, taken_over
 from app.stores.sqlite import SqliteStore
 from app.topics import Topics
 from app.work import Workers
-from app.writers import Writers, deleted, taken_over
-from filters.errors import ZakaiError, quoted
+from app.writers import Writers, unknown_session
+from filters.errors import ZakaiError
 from filters.snapshot import decode_track
 from filters.track import Track
 
 UPKEEP_SECONDS = 10.0
-RETENTION_PAGE = 500
 
 log = logging.getLogger("zakai")
 
 
 def make_store(settings: Settings) -> Store:
     if not settings.store:
+        if settings.wait_replicas:
+            raise StoreError("--wait-replicas: SQLite has no replicas; give --store, or drop this")
         return SqliteStore(Path(settings.data))
-    from app.stores.redis.store import RedisStore  # most servers need not pay for importing the client
+    from app.stores.redis.nodes import Durability  # most servers need not import the client
+    from app.stores.redis.store import RedisStore
 
-    return RedisStore(settings.store)
+    return RedisStore(settings.store, Durability(settings.wait_replicas, settings.wait_for_disk))
 
 
 class Service:
@@ -44,20 +47,23 @@ class Service:
         self.catalog = Catalog(settings, self.store)
         self.writers = Writers(settings, self.store, self.catalog, self.workers, self.metrics)
         self.topics = Topics(settings, self.store)
+        self.health = StoreHealth(self.store)
         self.is_ready = False
         self._tasks: set[asyncio.Task[None]] = set()
+        self.metrics.failed_models.set_function(lambda: len(self.catalog.faults))
         watched = self.topics.watched
         self.metrics.subscribers.set_function(
             lambda: sum(len(t.subscribers) for t in watched.values())
         )
 
-    async def start(self, models: Sequence[Served]) -> None:
+    async def start(self, models: Sequence[Served], faults: Mapping[str, str]) -> None:
         await self.store.open(self)
-        await self.catalog.load(models)
+        await self.catalog.load(models, faults)
+        self.spawn(self.catalog.keep_texts())
         self.spawn(self.writers.committer.run())
-        self.spawn(self._follow_uploads())
+        self.spawn(self._keep_up())
         if self.settings.retention_seconds:
-            self.spawn(self._retire_idle_sessions())
+            self.spawn(retire_idle_sessions(self.writers))
         self.is_ready = True
 
     async def stop(self) -> None:
@@ -105,37 +111,22 @@ class Service:
     def on_models_changed(self) -> None:
         self.spawn(self.catalog.sync())
 
-    def on_reconnected(self) -> None:
-        self.on_models_changed()
-        for session_id, topic in self.topics.watched.items():
-            topic.row = 0  # a store that restarted may have gone back
-            self.spawn(self.topics.refresh(session_id))
+    def on_roll_call(self, quiet_seconds: float) -> None:
+        self.spawn(self.writers.touch(quiet_seconds))
 
-    async def _follow_uploads(self) -> None:
+    def on_news_missed(self, session: str) -> None:
+        self.spawn(self.topics.catch_up(session))
+
+    def on_notices_missed(self) -> None:
+        self.on_models_changed()
+        self.on_roll_call(0.0)
+        for session in self.topics.watched:
+            self.on_news_missed(session)
+
+    async def _keep_up(self) -> None:
         while True:
             await asyncio.sleep(UPKEEP_SECONDS)
             self.on_models_changed()
-
-    async def _retire_idle_sessions(self) -> None:
-        retention, after = self.settings.retention_seconds, ""
-        while True:
-            if not after:
-                await asyncio.sleep(min(retention / 4, 600))
-            try:
-                records = await self.store.page("", after, RETENTION_PAGE)
-                idle_since = time.time() - retention
-                for record in records:
-                    if record.updated <= idle_since and await self.store.delete(
-                        record.id, idle_since
-                    ):
-                        log.info("session retired", extra={"session": record.id})
-                after = records[-1].id if len(records) == RETENTION_PAGE else ""
-            except StoreError:
-                after = ""
-
-
-def unknown_session(session_id: str) -> ZakaiError:
-    problem = (
-        f"there is no session {quoted(session_id)}; open it with a writer, or list /v1/sessions"
-    )
-    return ZakaiError(problem, "unknown_session")
+            # A server that only reads would otherwise never learn that its Redis was demoted.
+            if self.topics.watched:
+                await self.health.is_writable()

@@ -13,6 +13,8 @@ class Settings:
     models: str = _setting("", "Folder of model files. Default: the bundled models.")
     data: str = _setting("zakai-data", "Folder for the SQLite store.")
     store: str = _setting("", "A redis:// or rediss:// URL, to use Redis in place of SQLite.")
+    wait_replicas: int = _setting(0, "Redis replicas that must hold a write before its ack.", 0)
+    wait_for_disk: bool = _setting(False, "Redis, and those replicas, must have synced it too.")
     host: str = _setting("127.0.0.1", "Address to listen on.")
     port: int = _setting(8000, "Port to listen on; 0 picks a free one.", 0)
 
@@ -35,7 +37,9 @@ class Settings:
     build_seconds: float = _setting(300.0, "Time to build an uploaded model.", 0.001)
     build_megabytes: int = _setting(4_096, "Address space to build an uploaded model.", 1)
 
-    history_rows: int = _setting(10_000, "Estimates kept for each session.", 1)
-    retention_seconds: float = _setting(0.0, "Delete sessions idle this long; 0 never does.", 0)
+    history_rows: int = _setting(10_000, "Rows kept for each session, to read or rewind.", 1)
+    retention_seconds: float = _setting(
+        0.0, "Delete a session with no writer for this long; 0 never does.", 0
+    )
     commit_interval_ms: float = _setting(10.0, "Time between group commits, under load.", 0)
     log_level: str = _setting("info", "debug, info, warning or error.")

@@ -6,16 +6,21 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Hashable
 from contextlib import asynccontextmanager
 from typing import Any
 
-from app.encode import ROW, estimates_of, text, unpack
+from app import wire
+from app.encode import ROW, estimates_of, latest_estimate, text, unpack, unpack_rewound
 from app.locks import KeyedLocks
 from app.settings import Settings
-from app.stores.protocol import Store
+from app.stores.protocol import Store, StoreError, deleted
 from filters.errors import ZakaiError
+
+CATCH_UP_SECONDS = 0.5  # between attempts
 
 
 class Subscriber:
-    def __init__(self, topic: "Topic", capacity: int) -> None:
+    def __init__(self, topic: "Topic", origin: str, capacity: int) -> None:
         self.topic = topic
+        self.origin = origin
+        self.rewound: str | None = None  # goes before the queue, and is never skipped
         self.capacity = capacity
         self.queue: deque[str] = deque()
         self.woken = asyncio.Event()
@@ -43,6 +48,9 @@ class Topic:
         self._shared: dict[Hashable, asyncio.Task[str | None]] = {}
 
     def publish(self, news: bytes) -> None:
+        if rewound := unpack_rewound(news):
+            self.rewind(*rewound)
+            return
         dims, records = unpack(news)
         records = records[records[:, ROW] > self.row]
         if not len(records):
@@ -52,6 +60,18 @@ class Topic:
         self.row, self.latest, self._shared = int(records[-1, ROW]), estimates[-1], {}
         for subscriber in self.subscribers:
             subscriber.offer(estimates)
+
+    def rewind(self, seq: int, latest: bytes) -> None:
+        estimate = latest_estimate(latest)
+        row, time = (estimate["row"], estimate["t"]) if estimate else (0, None)
+        message: wire.Rewound = {"type": "rewound", "seq": seq, "row": row, "t": time}
+        self.row, self.latest, self._shared = 0, None, {}
+        for subscriber in self.subscribers:
+            subscriber.queue.clear()
+            subscriber.rewound = text(message)
+            subscriber.woken.set()
+        if latest:
+            self.publish(latest)
 
     async def shared(
         self, key: Hashable, make: Callable[[], Coroutine[Any, Any, str | None]]
@@ -71,7 +91,9 @@ class Topics:
         self._lock = KeyedLocks()
 
     @asynccontextmanager
-    async def subscription(self, session_id: str, capacity: int) -> AsyncIterator[Subscriber]:
+    async def subscription(
+        self, session_id: str, origin: str, capacity: int
+    ) -> AsyncIterator[Subscriber]:
         """The subscriber's queue begins with the latest estimate, if there is one."""
         subscriber = None
         try:
@@ -83,13 +105,13 @@ class Topics:
                         "or raise --max-subscribers",
                         "too_many_subscribers",
                     )
-                subscriber = Subscriber(topic, capacity)
+                subscriber = Subscriber(topic, origin, capacity)
                 topic.subscribers.add(subscriber)
                 if topic.latest:
                     subscriber.offer([topic.latest])
                 if len(topic.subscribers) == 1:
                     await self.store.subscribe(session_id)
-                    await self.refresh(session_id)
+                    await self._refresh(session_id, topic)
             yield subscriber
         finally:
             if subscriber:
@@ -102,11 +124,29 @@ class Topics:
                         del self.watched[session_id]
                         await self.store.unsubscribe(session_id)
 
-    async def refresh(self, session_id: str) -> None:
-        """Catch up from the store."""
+    async def catch_up(self, session_id: str) -> None:
+        """After news may have been missed."""
+        while topic := self.watched.get(session_id):
+            try:
+                return await self._refresh(session_id, topic)
+            except StoreError:
+                await asyncio.sleep(CATCH_UP_SECONDS)
+
+    async def _refresh(self, session_id: str, topic: Topic) -> None:
+        subscribers, last = list(topic.subscribers), topic.latest
         record = await self.store.load(session_id)
-        if record and record.latest:
-            self.publish(session_id, record.latest)
+        for subscriber in subscribers:
+            if record is None or record.origin != subscriber.origin:
+                subscriber.end(deleted())
+                topic.subscribers.discard(subscriber)
+        if record is None:
+            return
+        is_unchanged = last is topic.latest  # else news came meanwhile, and is the newer
+        stored = latest_estimate(record.latest)
+        if last and is_unchanged and record.rows <= topic.row and text(stored) != last:
+            topic.rewind(record.seq, record.latest)
+        elif stored:
+            topic.publish(record.latest)
 
     def publish(self, session_id: str, news: bytes) -> None:
         if topic := self.watched.get(session_id):

@@ -9,6 +9,8 @@ LARGEST_SEQ = 2**53 - 1  # what JavaScript counts exactly
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Time = Annotated[float, Field(ge=-1e100, le=1e100, allow_inf_nan=False)]
+Span = Annotated[float, Field(ge=0, le=1e100, allow_inf_nan=False)]
+Gap = Annotated[float, Field(gt=0, le=1e100, allow_inf_nan=False)]
 Seq = Annotated[int, Field(ge=1, le=LARGEST_SEQ)]
 Values = dict[str, Number | None]
 Answers = dict[str, float | list[float] | None]
@@ -72,6 +74,11 @@ class FitRequest(TypedDict):
     t0: NotRequired[Time | None]
 
 
+@with_config(_STRICT)
+class RewindRequest(TypedDict):
+    t: Annotated[Time, Field(description="Rows after this time are dropped.")]
+
+
 class Fitted(TypedDict):
     values: dict[str, float]
     standard_errors: dict[str, float | None]
@@ -129,6 +136,15 @@ class Ack(TypedDict):
     seq: int
 
 
+class Rewound(TypedDict):
+    """Estimates after this row no longer hold."""
+
+    type: Literal["rewound"]
+    seq: int
+    row: int
+    t: float | None
+
+
 class Error(TypedDict):
     type: Literal["error"]
     seq: int | None
@@ -181,8 +197,14 @@ class ModelInfo(TypedDict):
     estimated_error: float | None
 
 
+class ModelFault(TypedDict):
+    name: str
+    message: str
+
+
 class ModelList(TypedDict):
     models: list[ModelInfo]
+    failed: Annotated[list[ModelFault], Field(description="Models that cannot be served.")]
 
 
 class SessionSummary(TypedDict):
@@ -201,6 +223,10 @@ class SessionInfo(SessionSummary):
     method: Annotated[str, Field(description="In use now, which recovery may have changed.")]
     fit: list[Fit]
     definition: ModelInfo
+
+
+class RewindResult(SessionSummary):
+    dropped: int
 
 
 class SessionList(TypedDict):
@@ -267,7 +293,7 @@ class Truth(TypedDict):
 def message_schema() -> dict[str, Any]:
     """JSON Schema for any socket message; its definitions `Client` and `Server` for one side's."""
     client: TypeAdapter[Any] = TypeAdapter(ObserveRow | ObserveRows | DensityRequest)
-    server: TypeAdapter[Any] = TypeAdapter(Ready | Estimate | Density | Ack | Error)
+    server: TypeAdapter[Any] = TypeAdapter(Ready | Estimate | Density | Ack | Rewound | Error)
     sides, shared = TypeAdapter.json_schemas(
         [("Client", "validation", client), ("Server", "validation", server)]
     )

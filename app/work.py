@@ -1,6 +1,7 @@
 """Keep long computations off the event loop, and within the time limit."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -36,8 +37,9 @@ class Workers:
         self._jobs = ThreadPoolExecutor(JOB_THREADS, "job")
         self._waiting = 0
 
-    async def for_session(self, work: Callable[[Check], Result]) -> Result:
-        return await asyncio.get_running_loop().run_in_executor(self._sessions, self._timed, work)
+    async def for_session(self, work: Callable[[Check], Result], is_limited: bool = True) -> Result:
+        loop = asyncio.get_running_loop()
+        return await loop.run_in_executor(self._sessions, self._timed, work, is_limited)
 
     async def job(self, work: Callable[[Check], Result]) -> Result:
         if self._waiting >= self.settings.max_jobs:
@@ -57,8 +59,8 @@ class Workers:
         for pool in (self._sessions, self._jobs):
             pool.shutdown(wait=False)
 
-    def _timed(self, work: Callable[[Check], Result]) -> Result:
-        limit = self.settings.max_work_seconds
+    def _timed(self, work: Callable[[Check], Result], is_limited: bool = True) -> Result:
+        limit = self.settings.max_work_seconds if is_limited else math.inf
         deadline = time.thread_time() + limit
 
         def check() -> None:

@@ -3,23 +3,25 @@
 import logging
 import secrets
 import time
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from functools import partial
 from typing import NamedTuple
 
-from app.catalog import Catalog, Served
+from app.catalog import Catalog
 from app.committer import Committer
 from app.decode import Observation
 from app.evaluate import Step
 from app.locks import KeyedLocks
 from app.metrics import Metrics
+from app.rewind import plan_rewind
 from app.session import Session
 from app.settings import Settings
-from app.stores.protocol import Record, Store
+from app.stores.protocol import PASSING, Record, Store, StoreError, deleted, taken_over
 from app.work import NotQuickError, Workers, quick_only
 from filters.errors import ZakaiError, quoted
 from filters.questions import Question
-from filters.snapshot import decode_track, encode_track
+from filters.snapshot import encode_track
 from filters.track import Track
 
 log = logging.getLogger("zakai")
@@ -34,17 +36,15 @@ class Opening(NamedTuple):
     lateness: float | None
     writer: str = ""  # its own name for itself
     resume: bool = False  # only if no writer of another name has come since
+    max_gap: float | None = None
+    has_socket: bool = True
 
 
-def taken_over() -> ZakaiError:
-    return ZakaiError(
-        "another writer has taken this session, or it was deleted; stop writing, or use another id",
-        "taken_over",
+def unknown_session(session_id: str) -> ZakaiError:
+    problem = (
+        f"there is no session {quoted(session_id)}; open it with a writer, or list /v1/sessions"
     )
-
-
-def deleted() -> ZakaiError:
-    return ZakaiError("the session was deleted; open it again to start afresh", "session_deleted")
+    return ZakaiError(problem, "unknown_session")
 
 
 class Writers:
@@ -59,7 +59,7 @@ class Writers:
         self.live: dict[str, Session] = {}
         self.lock = KeyedLocks()
         interval = settings.commit_interval_ms / 1000
-        self.committer = Committer(store, metrics, interval, lambda s: s.end(taken_over()))
+        self.committer = Committer(store, metrics, interval)
         metrics.writers.set_function(lambda: len(self.live))
 
     async def record(self, session_id: str) -> Record | None:
@@ -71,33 +71,34 @@ class Writers:
             else await self.store.load(session_id)
         )
 
-    async def resolve(self, opening: Opening) -> tuple[Served, Track, int]:
-        """The model, track and seq that a writer would find. Changes nothing."""
+    async def resolve(self, opening: Opening) -> Session:
+        """The session as a writer would find it, to try things on. Changes nothing."""
         if record := await self.record(opening.id):
-            return await self.catalog.version(record.version), _checked(opening, record), record.seq
+            return await self._opened(opening, record, "")
         if opening.resume:
             raise deleted()
         if opening.model is None:
             raise ZakaiError("model: missing; a new session needs ?model=NAME", "invalid_request")
-        return (
+        served, track = (
             await self.catalog.named(opening.model),
             Track(opening.t0, opening.lateness or 0.0),
-            0,
         )
+        record = _fresh(opening.id, served.model.name, served.version, track)
+        return Session(record, "", served, self.settings, opening.max_gap)
 
-    async def take(self, opening: Opening, served: Served, track: Track) -> Session:
-        """Become the session's writer, with what `resolve` gave. Hold the session's lock."""
+    async def take(self, opening: Opening, draft: Session) -> Session:
+        """Become the writer of what `resolve` gave. Hold the session's lock."""
         old = self.live.get(opening.id)
         heir_of = f"{opening.writer}/" if opening.resume else ""
         if old and old.writer.startswith(heir_of):
             old.closing = True
             await self.committer.flush(old)
             old.end(taken_over())
-        model, writer = served.model, f"{opening.writer}/{secrets.token_hex(12)}"
-        if not track.state:
-            await self.store.keep_model(served.version, model.name, model.text)
-        state = encode_track(Track(track.t0, track.lateness))
-        fresh = Record(opening.id, model.name, served.version, 0, 0, time.time(), 0.0, b"", state)
+        model, version = draft.served.model, draft.served.version
+        writer = f"{opening.writer}/{secrets.token_hex(12)}{'' if opening.has_socket else PASSING}"
+        if not draft.rows:
+            await self.store.keep_model(version, model.name, model.text)
+        fresh = _fresh(opening.id, model.name, version, draft.track)
         record = await self.store.claim(fresh, writer, self.settings.max_sessions, heir_of)
         if record is None and opening.resume:
             raise taken_over()
@@ -107,12 +108,11 @@ class Writers:
                 "some, or raise --max-sessions",
                 "too_many_sessions",
             )
-        if record.version != served.version:  # another replica created it a moment ago
+        if record.version != version:  # another replica created it a moment ago
             raise taken_over()
-        _checked(opening, record)
         if old:
             old.end(taken_over())
-        session = self.live[opening.id] = Session(record, writer, served, self.settings)
+        session = self.live[opening.id] = await self._opened(opening, record, writer)
         log.debug("writer joined", extra={"session": session.id, "seq": session.seq})
         return session
 
@@ -130,20 +130,60 @@ class Writers:
         seq = session.seq_for(observation.seq)
         if seq is None:
             return None
-        step = None
-        if not questions and session.is_quick(observation):
-            with suppress(NotQuickError):
-                step = session.compute(observation, seq, (), quick_only)
-        if step is None:
-            step = await self.workers.for_session(
-                lambda check: session.compute(observation, seq, questions, check)
-            )
-        if session.ended or session.closing:
-            raise session.ended or taken_over()
-        session.accept(step, seq)
-        self.committer.add(session)
-        self.metrics.count(session.served, len(observation.rows.times), step)
+        step = await self._compute(session, observation, seq, questions)
+        self._accept(session, step, seq)
         return step
+
+    async def write_once(
+        self,
+        opening: Opening,
+        draft: Session,
+        observation: Observation,
+        questions: Sequence[Question],
+    ) -> tuple[Step | None, int]:
+        """Take the session, store the rows and leave; also gives the seq that is stored.
+
+        The rows are filtered first, so that a refusal unseats no writer and creates no session.
+        """
+        seq = draft.seq_for(observation.seq)
+        step = await self._compute(draft, observation, seq, questions) if seq else None
+        async with self._visit(opening, draft) as session:
+            if not session.stands_as(draft):
+                step = await self.observe(session, observation, questions)
+            elif step and seq:
+                self._accept(session, step, seq)
+        return step, session.stored_seq
+
+    async def rewind(self, session_id: str, time: float) -> tuple[Record, int]:
+        """Drop the rows after this time. Gives what is stored now, and how many rows went."""
+        opening = Opening(session_id, None, None, None, has_socket=False)
+        async with self.lock(session_id):
+            if live := self.live.get(session_id):
+                await self.committer.flush(live)
+            if not (record := await self.store.load(session_id)):
+                raise unknown_session(session_id)
+            draft = await self._opened(opening, record, "")
+            if not await plan_rewind(self.store, draft, time):  # refuses before it unseats anyone
+                return record, 0
+            async with self._visit(opening, draft) as session:
+                before = session.rows
+                if plan := await plan_rewind(self.store, session, time):
+                    # No time limit: these rows were accepted once, and --history-rows bounds them.
+                    track = await self.workers.for_session(partial(plan.track, session), False)
+                    session.rewind(track, plan.history)
+                    self.committer.add(session)
+        return session.last_record, before - session.rows
+
+    async def touch(self, quiet_seconds: float) -> None:
+        """Tell the store of writers that have been quiet so long, and end any that it disowns."""
+        now = time.time()
+        quiet = [s for s in self.live.values() if s.touched <= now - quiet_seconds and not s.ended]
+        refusals = await self.store.touch([(s.id, s.writer) for s in quiet]) if quiet else []
+        for session, refusal in zip(quiet, refusals, strict=True):
+            if refusal is None:
+                session.touched = now
+            elif not isinstance(refusal, StoreError):
+                session.end(refusal)
 
     async def delete(self, session_id: str) -> bool:
         async with self.lock(session_id):
@@ -156,17 +196,51 @@ class Writers:
         if session and writer in (None, session.writer):
             session.end(reason())
 
+    async def _opened(self, opening: Opening, record: Record, writer: str) -> Session:
+        served = await self.catalog.version(record.version)
+        session = Session(record, writer, served, self.settings, opening.max_gap)
+        for name, asked, held in (
+            ("model", opening.model, record.model),
+            ("lateness", opening.lateness, session.track.lateness),
+        ):
+            if asked is not None and asked != held:
+                raise ZakaiError(
+                    f"{name}: the session has {quoted(held)}, not {quoted(asked)}; leave it out, "
+                    "use another id, or delete the session",
+                    "session_mismatch",
+                )
+        return session
 
-def _checked(opening: Opening, record: Record) -> Track:
-    track = decode_track(record.state)
-    for name, asked, held in (
-        ("model", opening.model, record.model),
-        ("lateness", opening.lateness, track.lateness),
-    ):
-        if asked is not None and asked != held:
-            raise ZakaiError(
-                f"{name}: the session has {quoted(held)}, not {quoted(asked)}; leave it out, "
-                "use another id, or delete the session",
-                "session_mismatch",
-            )
-    return track
+    @asynccontextmanager
+    async def _visit(self, opening: Opening, draft: Session) -> AsyncIterator[Session]:
+        """Be the writer for a moment. Raises unless all that was done is stored."""
+        session = await self.take(opening, draft)
+        try:
+            yield session
+            target = session.commits + session.has_changes
+            if session.ended:
+                raise session.ended
+        finally:
+            await self.release(session)
+        if session.stored_commits < target and session.ended:
+            raise session.ended
+
+    async def _compute(
+        self, session: Session, observation: Observation, seq: int, questions: Sequence[Question]
+    ) -> Step:
+        if not questions and session.is_quick(observation):
+            with suppress(NotQuickError):
+                return session.compute(observation, seq, (), quick_only)
+        return await self.workers.for_session(partial(session.compute, observation, seq, questions))
+
+    def _accept(self, session: Session, step: Step, seq: int) -> None:
+        if session.ended or session.closing:
+            raise session.ended or taken_over()
+        self.metrics.count(session.served, step.track.rows_seen - session.rows, step)
+        session.accept(step, seq)
+        self.committer.add(session)
+
+
+def _fresh(session_id: str, model: str, version: str, like: Track) -> Record:
+    state, origin = encode_track(Track(like.t0, like.lateness)), secrets.token_hex(8)
+    return Record(session_id, model, version, 0, 0, time.time(), 0.0, b"", state, origin)

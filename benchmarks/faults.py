@@ -1,98 +1,207 @@
-"""Kill servers at random under load, and check that no acknowledged row is lost or applied twice.
+"""Inflict faults at random under load, and check that no acknowledged row is lost or applied twice.
 
 The client raises DataLost if a server ever resumes behind an ack. At the end, each session must
-hold exactly the rows sent, and every estimate received must equal that of an unbroken run.
+hold exactly the rows sent, and every estimate, received or in history, must equal that of an
+unbroken run. Meanwhile one more client keeps creating, rewinding and deleting a session, so that
+every kind of request is there to be mistreated.
 """
 
 import argparse
 import asyncio
 import random
 import tempfile
-from contextlib import ExitStack
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from itertools import cycle, islice
 from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from benchmarks import loads
 from benchmarks.pages import publish, table
 from benchmarks.problems import tracker_for
-from benchmarks.processes import Process, RedisServer, Server
+from benchmarks.processes import RedisPair, Server, wait_until
+from benchmarks.relay import Fault, Relay
+from filters.arrays import Floats
 from filters.rows import Rows
-from zakai_client import AsyncClient
+from zakai_client import AsyncClient, AsyncStream, NotFound, Unavailable
+
+Result = TypeVar("Result")
+Faults = dict[str, Callable[[], object]]
 
 WRITERS = 6
 MOST_ROWS = 400_000
+ROWS_IN_STREAM = 500  # after which a writer connects again
+MOST_KEPT = 8  # requests that the relay may still deliver, each after some later faults
+
+
+class Outcome(NamedTuple):
+    faults: Counter[str]
+    rows: int
+    wrong: int
+
+
+async def send(stream: AsyncStream, rows: Rows, first: int, end: int) -> None:
+    for t, (increment, count) in zip(*rows.part(first, end), strict=True):
+        await stream.send(t, dY=increment, dN=count)
+
+
+async def patiently(call: Callable[[], Awaitable[Result]]) -> Result:
+    async with asyncio.timeout(300):
+        while True:
+            with suppress(Unavailable):
+                return await call()
+            await asyncio.sleep(0.1)
 
 
 async def write(url: str, session: str, rows: Rows, over: asyncio.Event) -> list[float]:
     """The log-likelihood after each row, which any lost or doubled row would change."""
     sent, received, pace = 0, [], random.Random(session)
     async with AsyncClient(url, retry_for=300) as client:
-        async with client.stream(session, "steady", max_held=300) as stream:
-            while not over.is_set() and sent < len(rows.times):
-                for _ in range(min(pace.randint(1, 5), len(rows.times) - sent)):
-                    await stream.send(
-                        rows.times[sent], dY=rows.values[sent, 0], dN=rows.values[sent, 1]
-                    )
-                    sent += 1
-                    if sent % 20_000 == 0:
-                        received += [
-                            estimate.log_likelihood async for estimate in stream.estimates()
-                        ]
-                await asyncio.sleep(0.01)
-        received += [estimate.log_likelihood async for estimate in stream.estimates()]
-        if not (await client.session(session))["rows"] == len(received) == sent:
-            raise AssertionError(f"{session} does not hold the {sent} rows that were sent")
+        while not over.is_set() and sent + ROWS_IN_STREAM <= len(rows.times):
+            async with client.stream(session, "steady", max_held=300) as stream:
+                if stream.acknowledged != sent:
+                    raise AssertionError(f"{session} holds {stream.acknowledged} of {sent} rows")
+                end = sent + ROWS_IN_STREAM
+                while sent < end:
+                    await send(stream, rows, sent, sent := min(sent + pace.randint(1, 5), end))
+                    await asyncio.sleep(0.02)
+            received += [estimate.log_likelihood async for estimate in stream.estimates()]
+        history = await patiently(partial(client.history, session))
+    kept = [estimate.log_likelihood for estimate in history]
+    if len(received) != sent or kept != received[-10_000:]:
+        raise AssertionError(f"{session} does not hold the {sent} rows that were sent")
     return received
 
 
-async def run(store: str, kills: int) -> list[object]:
-    rows, chance, over = loads.steady_rows(MOST_ROWS), random.Random(0), asyncio.Event()
+async def churn(url: str, rows: Rows, expected: Floats, over: asyncio.Event) -> None:
+    async with AsyncClient(url, retry_for=300) as client:
+        while not over.is_set():
+            async with client.stream("churn", "steady") as stream:
+                await send(stream, rows, 0, 6)
+            await patiently(partial(client.rewind, "churn", rows.times[2]))
+            async with client.stream("churn") as stream:
+                await send(stream, rows, 3, 8)
+            history = await patiently(partial(client.history, "churn"))
+            if [estimate.log_likelihood for estimate in history] != expected[:8].tolist():
+                raise AssertionError(f"the rewound session holds {history}")
+            tries = 0
+
+            async def delete() -> None:
+                nonlocal tries
+                tries += 1
+                await client.delete("churn")
+
+            try:
+                await patiently(delete)
+            except NotFound:
+                if tries == 1:  # else an earlier try, which was not answered, did it
+                    raise
+            await asyncio.sleep(0.05)
+
+
+def restart(server: Server) -> None:
+    server.kill()
+    server.start()
+
+
+def redis_faults(pair: RedisPair, relay: Relay, chance: random.Random) -> Faults:
+    def mistreat(fault: Fault) -> None:
+        # Commits are most of the traffic, so half of the time the target is any other script.
+        spared = b"frame_count" if chance.random() < 0.5 else b"no script has this"
+        skipped = iter(range(chance.randrange(20)))
+
+        def is_target(words: list[bytes]) -> bool:
+            return words[0] == b"EVAL" and spared not in words[1] and next(skipped, None) is None
+
+        if not relay.once(fault, is_target).wait(120):
+            raise AssertionError("no request came for two minutes")
+        while len(relay.kept) > chance.randrange(MOST_KEPT):
+            relay.deliver(relay.kept.pop(chance.randrange(len(relay.kept))))
+
+    def fail_over(is_planned: bool) -> None:
+        pair.fail_over() if is_planned else pair.lose_primary()
+        relay.upstream = pair.primary.port
+        pair.wait_until_in_step()
+
+    return {fault.value: partial(mistreat, fault) for fault in Fault} | {
+        "Redis killed": pair.restart_primary,
+        "planned failover": partial(fail_over, True),
+        "primary killed, replica promoted": partial(fail_over, False),
+    }
+
+
+async def run(store: str, count: int, seed: int = 0, with_kills: bool = True) -> Outcome:
+    rows, chance, over = (
+        loads.steady_rows(min(MOST_ROWS, 2000 * count)),
+        random.Random(seed),
+        asyncio.Event(),
+    )
     tracker = tracker_for(loads.STEADY)
     expected = tracker.advance(tracker.start(0.0), rows)[1].log_likelihood
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         (folder / "steady.toml").write_text(loads.STEADY)
-        victims: list[Process] = (
-            [stack.enter_context(RedisServer(folder / "redis"))] if store == "Redis" else []
-        )
-        options = ["--store", victims[0].url] if victims else []
-        servers = [
-            stack.enter_context(Server(folder, "--models", folder, *options))
-            for _ in range(1 + len(victims))
-        ]
-        victims += servers
+        faults: Faults = {}
+        options: list[object] = ["--models", folder]
+        if store == "Redis":
+            pair = stack.enter_context(RedisPair(folder))
+            relay = stack.enter_context(Relay(pair.primary.port))
+            faults = redis_faults(pair, relay, chance)
+            options += ["--store", relay.url, "--wait-replicas", 1]
+        servers = [stack.enter_context(Server(folder, *options)) for _ in range(1 + bool(faults))]
+        faults["server killed"] = lambda: restart(chance.choice(servers))
+        kinds = [kind for kind in faults if with_kills or "killed" not in kind]
         writers = [
             asyncio.create_task(write(servers[n % len(servers)].url, f"s{n}", rows, over))
             for n in range(WRITERS)
         ]
-        for _ in range(kills):
-            await asyncio.sleep(chance.uniform(0.5, 2.0))
-            if any(writer.done() for writer in writers):
-                raise AssertionError([writer.exception() for writer in writers if writer.done()])
-            victim = chance.choice(victims)
-            victim.kill()
-            await asyncio.to_thread(victim.start)
+        churning = asyncio.create_task(churn(servers[0].url, rows, expected, over))
+        plan = chance.sample(list(islice(cycle(kinds), count)), count)
+        for kind in plan:
+            await asyncio.sleep(chance.uniform(0.1, 0.9))
+            for task in (*writers, churning):
+                if task.done():
+                    task.result()
+                    raise AssertionError("a writer ran out of rows")
+            await asyncio.to_thread(faults[kind])
         over.set()
-        received = await asyncio.gather(*writers)
+        received, _ = await asyncio.gather(asyncio.gather(*writers), churning)
+        while store == "Redis" and relay.kept:
+            relay.deliver(relay.kept.pop())
+        held = {f"s{n}": len(each) for n, each in enumerate(received)}
+        listed = servers[0].http.get("/v1/sessions").json()["sessions"]
+        if {each["id"]: each["rows"] for each in listed} != held:
+            raise AssertionError(f"the store lists {listed}, not {held}")
+        wait_until(lambda: f"zakai_sessions {WRITERS}.0" in servers[0].http.get("/metrics").text)
     wrong = sum(int(np.sum(expected[: len(each)] != each)) for each in received)
-    return [store, kills, f"{sum(map(len, received)):,}", wrong]
+    return Outcome(Counter(sorted(plan, key=kinds.index)), sum(held.values()), wrong)
 
 
-async def main(kills: int) -> None:
-    found = await asyncio.gather(run("SQLite", kills), run("Redis", kills))
-    publish(
-        "deployment.md",
-        "faults",
-        table(
-            ["Store", "Kills", "Rows acknowledged", "Estimates unlike the unbroken run's"], found
-        ),
-    )
-    if any(row[-1] for row in found):
+async def main(counts: dict[str, int], seed: int) -> None:
+    found = await asyncio.gather(*(run(store, count, seed) for store, count in counts.items()))
+    lines = [
+        [
+            store,
+            f"{faults.total():,}: " + ", ".join(f"{kind} {n}" for kind, n in faults.items()),
+            f"{rows:,}",
+            wrong,
+        ]
+        for store, (faults, rows, wrong) in zip(counts, found, strict=True)
+    ]
+    headings = ["Store", "Faults", "Rows acknowledged", "Lost, doubled or changed"]
+    publish("durability.md", "faults", table(headings, lines))
+    if any(outcome.wrong for outcome in found):
         raise SystemExit(1)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=100)
-    asyncio.run(main(parser.parse_args().kills))
+    parser.add_argument("--redis", type=int, default=1000, help="faults on Redis")
+    parser.add_argument("--sqlite", type=int, default=100, help="faults on SQLite")
+    parser.add_argument("--seed", type=int, default=0)
+    given = parser.parse_args()
+    asyncio.run(main({"SQLite": given.sqlite, "Redis": given.redis}, given.seed))

@@ -85,6 +85,14 @@ class Process:
         self.process.kill()
         self.process.wait()
 
+    @contextmanager
+    def frozen(self) -> Iterator[None]:
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
     def stop(self) -> int:
         self.process.send_signal(signal.SIGTERM)
         return self.process.wait(30)
@@ -115,10 +123,10 @@ class Server(Process):
 class RedisServer(Process):
     """With the settings under which an ack is durable."""
 
-    def __init__(self, folder: Path, *options: object) -> None:
+    def __init__(self, folder: Path, *options: object, program: str = "redis-server") -> None:
         port = free_port()
         durable = ["--appendonly", "yes", "--appendfsync", "always", "--save", ""]
-        command = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--dir", folder, *durable]
+        command = [program, "--bind", "127.0.0.1", "--port", port, "--dir", folder, *durable]
         super().__init__([*command, *options], folder / "redis.log", port)
         self.url = f"redis://127.0.0.1:{port}"
         self.client = redis.Redis("127.0.0.1", port, retry=Retry(NoBackoff(), 0))
@@ -130,13 +138,70 @@ class RedisServer(Process):
             return False
 
 
+class RedisPair:
+    """A primary and its replica, which can change places."""
+
+    def __init__(self, folder: Path, program: str = "redis-server") -> None:
+        self.primary, self.replica = (
+            RedisServer(folder / name, "--repl-diskless-sync-delay", 0, program=program)
+            for name in ("redis-a", "redis-b")
+        )
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            stack.enter_context(self.primary)
+            stack.enter_context(self.replica)
+            self.follow()
+            self.wait_until_in_step()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stack.close()
+
+    def follow(self) -> None:
+        self.replica.client.replicaof("127.0.0.1", self.primary.port)
+
+    def wait_until_in_step(self) -> None:
+        def is_online() -> bool:
+            follower = self.primary.client.info("replication").get("slave0", {})
+            return self.replica.is_ready() and follower.get("state") == "online"
+
+        wait_until(is_online, 60)
+        wait_until(lambda: self.replica.client.info("replication")["master_link_status"] == "up")
+
+    def fail_over(self) -> None:
+        self.primary.client.execute_command("FAILOVER")  # type: ignore[no-untyped-call]
+        wait_until(lambda: self.replica.client.info("replication")["role"] == "master")
+        self.primary, self.replica = self.replica, self.primary
+
+    def lose_primary(self) -> None:
+        """It comes back as the replica, and so forgets whatever it alone held."""
+        self.primary.kill()
+        self.primary, self.replica = self.replica, self.primary
+        self.primary.client.replicaof("no", "one")
+        self.replica.start()
+        self.follow()
+
+    def restart_primary(self) -> None:
+        self.primary.kill()
+        self.primary.start()
+        self.wait_until_in_step()
+
+
 @contextmanager
-def redis_cluster(folder: Path) -> Iterator[list[RedisServer]]:
+def redis_cluster(folder: Path, *options: object) -> Iterator[list[RedisServer]]:
     with ExitStack() as stack:
         nodes = [
             stack.enter_context(
                 RedisServer(
-                    folder / str(n), "--cluster-enabled", "yes", "--cluster-port", free_port()
+                    folder / str(n),
+                    "--cluster-enabled",
+                    "yes",
+                    "--cluster-port",
+                    free_port(),
+                    *options,
                 )
             )
             for n in range(3)

@@ -34,6 +34,11 @@ class Track(NamedTuple):
     def rows_seen(self) -> int:
         return self.state.rows_seen if self.state else 0
 
+    @property
+    def settled(self) -> "Track":
+        """As far as no late row can change it any more."""
+        return self._replace(state=self.anchors[0].state, anchors=()) if self.anchors else self
+
     def current(self, tracker: Tracker) -> FilterState:
         """The state now; before any row, the prior."""
         return self.state or tracker.start(self.t0 or 0.0)
@@ -108,6 +113,18 @@ def check_rows(tracker: Tracker, track: Track, rows: Rows) -> None:
         _has_late_rows(tracker, track, rows)
     else:
         tracker.validate(_reached(track), rows)
+
+
+def check_gaps(track: Track, rows: Rows, largest: float) -> None:
+    latest = np.fmax.accumulate(np.concatenate([[_reached(track)], rows.times]))[:-1]
+    if (refused := np.isfinite(latest) & (rows.times > latest + largest)).any():
+        row = int(np.argmax(refused))
+        raise RowError(
+            row,
+            f"t = {float(rows.times[row])!r} is more than max_gap = {largest:g} after "
+            f"{float(latest[row])!r}; check the sender's clock, or open with a larger max_gap",
+            "gap_too_long",
+        )
 
 
 def _reached(track: Track) -> float:

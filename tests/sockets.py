@@ -65,6 +65,14 @@ def refusal(server, session, route="stream", query="", **options):
         return peer.ending()
 
 
+def observe(peer, rows, first, last):
+    """Send the rows with these numbers one by one, and wait until they are stored."""
+    for seq in range(first, last + 1):
+        estimate = peer.observe(rows[seq - 1]["t"], seq, **rows[seq - 1]["values"])
+    peer.next("ack", seq=last)
+    return estimate
+
+
 def plain_rows(count, seed=0):
     noise = np.random.default_rng(seed).normal(0, 0.05, count)
     return [{"t": (i + 1) / 100, "values": {"y": float(y)}} for i, y in enumerate(noise)]

@@ -7,6 +7,7 @@ from typing import Any
 
 import click
 
+from app.cli.backup import backup_command, restore_command
 from app.cli.common import build_progress, field_options, given, method_option, open_model, say
 from app.cli.convert import convert_command
 from app.cli.filter import filter_command
@@ -16,7 +17,16 @@ from app.settings import Settings
 from filters.errors import ZakaiError
 
 
-@click.group(commands=[convert_command, filter_command, fit_command, simulate_command])
+@click.group(
+    commands=[
+        backup_command,
+        convert_command,
+        filter_command,
+        fit_command,
+        restore_command,
+        simulate_command,
+    ]
+)
 @click.version_option(package_name="zakai")
 def zakai() -> None:
     """Real-time nonlinear filtering. MODEL is a model file, or the name of a bundled model."""

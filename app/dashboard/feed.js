@@ -30,6 +30,7 @@ export class Feed {
   latest = null;
   problem = "";
   changed = true;
+  rewinds = 0;
 
   /** `state` is shown over time; `pair`, if given, as a joint density. */
   constructor(signal, info, { state, pair, simulated, forecast }) {
@@ -70,6 +71,7 @@ export class Feed {
   receive(message, socket) {
     if (message.type === "estimate") this.set({ latest: message });
     else if (message.type === "error") this.set({ problem: message.message });
+    else if (message.type === "rewound") this.rewind(message);
     else if (message.states.length === 2) this.set({ joint: message });
     else {
       const start = this.rows[0]?.t ?? -Infinity;
@@ -80,11 +82,18 @@ export class Feed {
     }
   }
 
+  rewind({ row, t }) {
+    this.rewinds++;
+    const frames = this.frames.filter((frame) => row && frame.t <= t);
+    this.set({ rows: [], fan: [], fanRow: null, truth: [], joint: null, latest: null, frames });
+  }
+
   /** The socket gives only the latest estimate; every row and its readings come from history. */
   async catchUp() {
     const held = this.rows.at(-1)?.row ?? 0;
     if (!this.latest || this.latest.row <= held) return;
     const after = this.info.lateness ? 0 : held; // a late row rewrites the past
+    const { rewinds } = this;
     const { estimates } = await get(`${this.path}/estimates`, { after, limit: MOST_ROWS, latest: true });
     const joins = estimates[0]?.row === (this.rows.at(-1)?.row ?? 0) + 1;
     const rows = [...(joins ? this.rows : []), ...estimates].slice(-MOST_ROWS);
@@ -93,7 +102,7 @@ export class Feed {
       const more = await get(`v1/demo/${encodeURIComponent(this.info.id)}/truth`, { after: truth.at(-1)?.t ?? rows[0].t });
       truth = [...truth, ...more.t.map((t, i) => ({ t, state: more.states[i] }))].filter((point) => point.t >= rows[0].t);
     }
-    this.set({ rows, truth });
+    if (rewinds === this.rewinds) this.set({ rows, truth });
   }
 
   async lookAhead() {

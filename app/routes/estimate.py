@@ -27,6 +27,7 @@ from app.routes.common import (
     returns,
     state_names,
 )
+from app.routes.options import with_query
 from app.service import Service
 from app.work import Check
 from filters.diagnostics import summarise
@@ -60,27 +61,43 @@ _RESULT = {"estimates": [EXAMPLE_ESTIMATE], "density": EXAMPLE_DENSITY, "fit": [
 @router.post("/v1/estimate", responses=returns(wire.OneShotResult, _RESULT), openapi_extra=_EXTRA)
 async def estimate(
     request: Request,
-    model: Annotated[str | None, Query(max_length=256, description="For CSV.")] = None,
-    t0: Annotated[wire.Time | None, Query(description="For CSV.")] = None,
-    smooth: Annotated[bool, Query(description="For CSV.")] = False,
+    model: Annotated[str | None, Query(max_length=256)] = None,
+    t0: wire.Time | None = None,
+    smooth: bool | None = None,
     states: States = None,
     ask: Ask = [],  # noqa: B006
 ) -> Response:
-    """Filter or smooth rows without a session. With text/csv, the options go in the query."""
+    """Filter or smooth rows without a session. Options go in the query, or in a JSON body."""
     service = permitted(request, "read")
     body, kind = await read_body(request), request.headers.get("content-type", "").lower()
     if kind.startswith("multipart/"):
         problem = "Content-Type: forms are not read; send the file itself as the body, as text/csv"
         raise ZakaiError(problem, "invalid_request")
+    if "events" in request.query_params:
+        problem = "events: an upload is one file; merge them first with zakai convert --events"
+        raise ZakaiError(problem, "invalid_request")
+    options = {
+        "model": model,
+        "t0": t0,
+        "smooth": smooth,
+        "states": state_names(states),
+        "ask": ask,
+    }
     if "json" not in kind and (model or "csv" in kind):
         if model is None:
             raise ZakaiError("model: missing; a CSV upload needs ?model=NAME", "invalid_request")
-        asked: wire.OneShot = {"model": model, "rows": [], "t0": t0, "smooth": smooth, "ask": ask}
-        asked["states"] = state_names(states) or []
+        asked: wire.OneShot = with_query({"rows": []}, options)
         return await _from_csv(service, body, asked, ReadOptions.from_query(request.query_params))
+    for option in fields(ReadOptions):
+        if request.query_params.get(option.name):
+            problem = (
+                f"{option.name}: this is for files; leave it out, or send the file as text/csv"
+            )
+            raise ZakaiError(problem, "invalid_request")
 
     def parse(check: Check) -> tuple[wire.OneShot, list[Any]]:
-        return checked_with_rows(ONE_SHOT, load_json(body), service.settings.max_rows)
+        content = with_query(load_json(body), options)
+        return checked_with_rows(ONE_SHOT, content, service.settings.max_rows)
 
     asked, rows = await service.workers.job(parse)
     served = await service.catalog.named(asked["model"])

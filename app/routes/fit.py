@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import asdict
-from typing import Any
+from typing import Annotated, Any
 
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Query, Request, Response
 
 from app import wire
 from app.decode import FIT_REQUEST, checked_with_rows, load_json
 from app.routes.common import EXAMPLE_ROWS, json_body, permitted, read_body, reply, returns
+from app.routes.options import with_query
 from app.work import Check
 
 router = APIRouter(tags=["one shot"])
@@ -19,13 +20,19 @@ router = APIRouter(tags=["one shot"])
     responses=returns(wire.Fitted),
     openapi_extra=json_body("FitRequest", {"model": "ou", "free": ["gain"], "rows": EXAMPLE_ROWS}),
 )
-async def post_fit(request: Request) -> Response:
+async def post_fit(
+    request: Request,
+    model: Annotated[str | None, Query(max_length=256, description="As in the body.")] = None,
+    t0: Annotated[wire.Time | None, Query(description="As in the body.")] = None,
+    free: Annotated[list[str], Query(description="As in the body.")] = [],  # noqa: B006
+) -> Response:
     """Maximum likelihood. An admin can PUT the returned `text` to serve it."""
     service = permitted(request, "read")
     body = await read_body(request)
 
     def parse(check: Check) -> tuple[wire.FitRequest, list[Any]]:
-        return checked_with_rows(FIT_REQUEST, load_json(body), service.settings.max_rows)
+        content = with_query(load_json(body), {"model": model, "t0": t0, "free": free})
+        return checked_with_rows(FIT_REQUEST, content, service.settings.max_rows)
 
     asked, rows = await service.workers.job(parse)
     served = await service.catalog.named(asked["model"])

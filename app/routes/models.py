@@ -34,8 +34,15 @@ _BODY = {
 
 @router.get("", responses=returns(wire.ModelList))
 async def list_models(request: Request) -> Response:
-    models = permitted(request, "read").catalog.current
-    return reply({"models": [models[name].info() for name in sorted(models)]})
+    catalog = permitted(request, "read").catalog
+    return reply(
+        {
+            "models": [served.info() for _, served in sorted(catalog.current.items())],
+            "failed": [
+                {"name": n, "message": fault} for n, fault in sorted(catalog.faults.items())
+            ],
+        }
+    )
 
 
 @router.get("/{name}", responses=returns(wire.ModelInfo))

@@ -52,7 +52,7 @@ async def get_densities(
     names = [state or served.model.state_names[0]]
     state_indices(served.model, names)
     first = max(after + 1, record.rows - service.settings.history_rows + 1)
-    frames = await service.store.frames(session_id, first, limit)
+    frames = await service.store.frames(session_id, first, record.rows, limit)
     densities = (
         density_message(served, decode_track(frame.state).current(served.tracker), frame.seq, names)
         for frame in frames

@@ -6,7 +6,7 @@ from typing import Annotated, Any, cast
 from fastapi import APIRouter, Query, Request, Response
 
 from app import wire
-from app.decode import BATCH, Observation, checked_with_rows, load_json
+from app.decode import BATCH, REWIND_REQUEST, Observation, checked, checked_with_rows, load_json
 from app.encode import ROW, estimate_of, latest_estimate, unpack, values_of
 from app.evaluate import merge_history
 from app.routes.common import (
@@ -22,14 +22,13 @@ from app.routes.common import (
     reply,
     returns,
 )
-from app.service import unknown_session
+from app.routes.options import with_query
 from app.session import current_rate
 from app.stores.protocol import Record
 from app.work import Check
-from app.writers import Opening
+from app.writers import Opening, unknown_session
 from filters.diagnostics import summarise
 from filters.questions import parse_questions
-from filters.track import check_rows
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 
@@ -109,7 +108,9 @@ async def get_history(
     if live := service.writers.live.get(session_id):
         await service.writers.committer.flush(live)
     record, served, _ = await service.view(session_id)
-    kept_from = max(record.rows - service.settings.history_rows + 1, 1)
+    kept_from = max(
+        record.rows - service.settings.history_rows + 1, await service.store.first_row(session_id)
+    )
     first = max(after + 1, kept_from, record.rows - limit + 1 if latest else 1)
     last = min(first + limit - 1, record.rows)
     chunks = await service.store.history(session_id, first, last) if first <= last else []
@@ -140,7 +141,10 @@ async def post_observations(
     session_id: SessionId,
     model: Annotated[str | None, Query(max_length=256, examples=["ou"])] = None,
     t0: wire.Time | None = None,
-    lateness: Annotated[float | None, Query(ge=0, le=1e100, allow_inf_nan=False)] = None,
+    lateness: wire.Span | None = None,
+    max_gap: wire.Gap | None = None,
+    seq: Annotated[wire.Seq | None, Query(description="As in the body.")] = None,
+    each: Annotated[bool | None, Query(description="As in the body.")] = None,
     ask: Ask = [],  # noqa: B006
 ) -> Response:
     """Write without a socket. This takes the session over, and answers once the rows are stored."""
@@ -148,25 +152,39 @@ async def post_observations(
     writers, body = service.writers, await read_body(request)
 
     def parse(check: Check) -> tuple[wire.Batch, list[Any]]:
-        return checked_with_rows(BATCH, load_json(body), service.settings.max_rows)
+        content = with_query(load_json(body), {"seq": seq, "each": each})
+        return checked_with_rows(BATCH, content, service.settings.max_rows)
 
     batch, rows = await service.workers.job(parse)
-    opening = Opening(session_id, model, t0, lateness)
+    opening = Opening(session_id, model, t0, lateness, max_gap=max_gap, has_socket=False)
     async with writers.lock(session_id):
-        served, track, held = await writers.resolve(opening)
+        draft = await writers.resolve(opening)
+        served = draft.served
         questions = parse_questions(served.model, ask)
         table = await service.workers.for_session(lambda check: served.reader.table(rows))
         observation = Observation(table, batch.get("seq"), batch.get("each", False))
-        if (observation.seq or held + 1) > held:
-            check_rows(served.tracker, track, table)  # bad rows must not unseat the writer
-        session = await writers.take(opening, served, track)
-        try:
-            step = await writers.observe(session, observation, questions)
-        finally:
-            await writers.release(session)
-    if session.stored_seq < session.seq and session.ended:
-        raise session.ended
+        step, stored_seq = await writers.write_once(opening, draft, observation, questions)
     estimates = step.estimates(served.dims) if step else iter(())
     return await service.workers.for_session(
-        lambda check: long_reply("estimates", estimates, seq=session.stored_seq)
+        lambda check: long_reply("estimates", estimates, seq=stored_seq)
     )
+
+
+@router.post(
+    "/{session_id}/rewind",
+    responses=returns(wire.RewindResult),
+    openapi_extra=json_body("RewindRequest", {"t": 0.001}),
+)
+async def post_rewind(
+    request: Request,
+    session_id: SessionId,
+    t: Annotated[wire.Time | None, Query(description="As in the body.")] = None,
+) -> Response:
+    """Drop the rows after a time. If there are any, this takes the session over."""
+    service = permitted(request, "write", session_id)
+    body = await read_body(request) or b"{}"
+    asked = await service.workers.job(
+        lambda check: checked(REWIND_REQUEST, with_query(load_json(body), {"t": t}))
+    )
+    record, dropped = await service.writers.rewind(session_id, asked["t"])
+    return reply({**_summary(record), "dropped": dropped})

@@ -15,6 +15,8 @@ from filters.flags import ADVICE
 
 router = APIRouter(tags=["status"])
 
+COUNT_SECONDS = 0.5  # metrics matter most when the store hangs
+
 
 @router.get("/healthz", responses=returns(wire.Status, {"status": "alive"}))
 async def healthz() -> Response:
@@ -24,14 +26,12 @@ async def healthz() -> Response:
 
 @router.get("/readyz", responses=returns(wire.Status, {"status": "ready"}))
 async def readyz(request: Request) -> Response:
-    """The models are loaded, the kernels compiled, and the store answers."""
+    """The models are loaded, the kernels compiled, and the store takes writes."""
     service = service_of(request)
     loaded = service.is_ready and not request.app.state.warming_up
-    if loaded:
-        with suppress(StoreError, TimeoutError):
-            await asyncio.wait_for(service.store.ping(), 2)
-            return reply({"status": "ready"})
-    cause = "the store does not answer" if loaded else "the models are still loading"
+    if loaded and await service.health.is_writable():
+        return reply({"status": "ready"})
+    cause = "the store takes no writes" if loaded else "the models are still loading"
     raise ZakaiError(f"{cause}; ask again shortly", "not_ready")
 
 
@@ -40,8 +40,8 @@ async def metrics(request: Request) -> Response:
     """Prometheus metrics."""
     grant_of(request).require_whole("read")
     service = service_of(request)
-    with suppress(StoreError):
-        service.metrics.sessions.set(await service.store.count())
+    with suppress(StoreError, TimeoutError):  # then the last count stands
+        service.metrics.sessions.set(await asyncio.wait_for(service.store.count(), COUNT_SECONDS))
     return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
 

@@ -27,7 +27,8 @@ router = APIRouter()
 class StreamOptions(BaseModel):
     model: str | None = None
     t0: wire.Time | None = None
-    lateness: Annotated[wire.Time, Field(ge=0)] | None = None
+    lateness: wire.Span | None = None
+    max_gap: wire.Gap | None = None
     density_every: Annotated[int, Field(ge=0, le=wire.LARGEST_SEQ)] = 0
     states: str | None = None
     writer: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{0,64}$")] = ""
@@ -41,15 +42,13 @@ async def stream(websocket: WebSocket, session_id: str) -> None:
     async with accepted(websocket) as socket:
         writers = permitted(websocket, "write", session_id).writers
         options = socket.options(StreamOptions)
-        opening = Opening(
-            session_id, options.model, options.t0, options.lateness, options.writer, options.resume
-        )
+        opening = Opening(session_id, **options.model_dump(include=set(Opening._fields)))
         async with writers.lock(session_id):
-            served, track, _ = await writers.resolve(opening)
-            questions = parse_questions(served.model, options.ask)
-            state_indices(served.model, state_names(options.states))
-            session = await writers.take(opening, served, track)
-        del track  # a socket may live long, and this state is soon out of date
+            draft = await writers.resolve(opening)
+            questions = parse_questions(draft.served.model, options.ask)
+            state_indices(draft.served.model, state_names(options.states))
+            session = await writers.take(opening, draft)
+        del draft  # a socket may live long, and this state is soon out of date
         try:
             await _Writer(socket, session, options, questions).run()
         finally:

@@ -38,13 +38,15 @@ async def watch(websocket: WebSocket, session_id: str) -> None:
     async with accepted(websocket) as socket:
         service = permitted(websocket, "read", session_id)
         options = socket.options(WatchOptions)
-        served = (await service.view(session_id))[1]
+        record, served = (await service.view(session_id))[:2]
+        origin = record.origin
+        del record  # a socket may live long, and this state is soon out of date
         questions = parse_questions(served.model, options.ask)
         state_indices(served.model, state_names(options.states))
         capacity = 1 if options.max_rate or questions else service.settings.max_queued
         if live := service.writers.live.get(session_id):
             await service.writers.committer.flush(live)  # "latest" includes what was just answered
-        async with service.topics.subscription(session_id, capacity) as subscriber:
+        async with service.topics.subscription(session_id, origin, capacity) as subscriber:
             await _Watcher(socket, session_id, served, subscriber, options, questions).run()
 
 
@@ -96,7 +98,11 @@ class _Watcher:
             await subscriber.woken.wait()
             subscriber.woken.clear()
             socket.turns.begin()
-            while subscriber.queue:
+            while subscriber.queue or subscriber.rewound:
+                if rewound := subscriber.rewound:
+                    subscriber.rewound = last = None
+                    await socket.send(rewound)
+                    continue
                 estimate: str | None = subscriber.queue.popleft()
                 if self.questions and not subscriber.ended:
                     estimate = await subscriber.topic.shared(self.questions, self._answered)

@@ -3,14 +3,28 @@
 Every method raises StoreError if the store cannot be reached or written.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
 from filters.errors import ZakaiError
 
+# Ends the name of a writer that has no socket, and so need not be told when it is replaced.
+PASSING = "."
+
 
 class StoreError(ZakaiError):
     code = "storage_failed"
+
+
+def taken_over() -> ZakaiError:
+    return ZakaiError(
+        "another writer has taken or rewound this session; stop writing, or use another id",
+        "taken_over",
+    )
+
+
+def deleted() -> ZakaiError:
+    return ZakaiError("the session was deleted; open it again to start afresh", "session_deleted")
 
 
 class Record(NamedTuple):
@@ -22,36 +36,40 @@ class Record(NamedTuple):
     updated: float  # seconds since the epoch
     rate: float
     latest: bytes  # the last estimate, as a record table; empty before any row
-    state: bytes  # empty in listings
+    state: bytes = b""  # empty in listings
+    origin: str = ""  # tells it from an earlier session of the same id; empty in listings
 
 
 class Chunk(NamedTuple):
     """History. A chunk replaces what is stored, frames too, from its first row on."""
 
     first_row: int
-    records: bytes
+    records: bytes  # empty if it only removes
 
 
 class Frame(NamedTuple):
-    """A past state, kept now and then for the density's history."""
+    """A past state, kept now and then for the density's history and for rewinding."""
 
     row: int
     seq: int
-    state: bytes
+    state: bytes  # in a commit, empty stands for the record's
 
 
 class Commit(NamedTuple):
     writer: str
+    number: int  # 1 for the writer's first
     record: Record
     chunk: Chunk
     corrects: bool  # the chunk begins at a row that is already stored
-    is_frame: bool  # keep this state as a frame too
-    keep_from: int  # history before this row may go; 0 to leave it
+    frames: Sequence[Frame]
+    keep_from: int  # what precedes the last frame up to this row may go; 0 to leave it
     news: bytes  # for subscribers
 
 
 class Listener(Protocol):
     def on_news(self, session: str, news: bytes) -> None: ...
+
+    def on_news_missed(self, session: str) -> None: ...
 
     def on_claimed(self, session: str, old_writer: str) -> None: ...
 
@@ -59,8 +77,10 @@ class Listener(Protocol):
 
     def on_models_changed(self) -> None: ...
 
-    def on_reconnected(self) -> None:
-        """Any of the above may have been missed."""
+    def on_roll_call(self, quiet_seconds: float) -> None:
+        """Idle sessions are about to be deleted: touch those that have been quiet this long."""
+
+    def on_notices_missed(self) -> None: ...
 
 
 class Store(Protocol):
@@ -68,7 +88,11 @@ class Store(Protocol):
 
     async def close(self) -> None: ...
 
-    async def ping(self) -> None: ...
+    async def check_writable(self) -> None:
+        """Raise unless some session could be written now."""
+
+    def shard(self, session: str) -> Hashable:
+        """Sessions of different shards are committed apart, so that none waits for another."""
 
     async def claim(
         self, fresh: Record, writer: str, max_sessions: int, heir_of: str = ""
@@ -79,24 +103,33 @@ class Store(Protocol):
         what is stored, or None if that is not so or it would be one session too many.
         """
 
-    async def commit(self, commits: Sequence[Commit]) -> list[bool]:
-        """Store each durably and publish its news, unless its writer has lost the session."""
+    async def commit(self, commits: Sequence[Commit]) -> list[ZakaiError | None]:
+        """Store each durably and publish its news, or say why its writer must stop."""
+
+    async def touch(self, writers: Sequence[tuple[str, str]]) -> list[ZakaiError | None]:
+        """Note that each (session, writer) is still connected, or say why it must stop."""
+
+    async def call_roll(self, quiet_seconds: float) -> None:
+        """Have the other servers' `on_roll_call` run."""
 
     async def load(self, session: str) -> Record | None: ...
 
     async def delete(self, session: str, idle_since: float | None = None) -> bool:
-        """With `idle_since`, only if the session has not been updated after that time."""
+        """With `idle_since`, only if it was not updated, claimed or touched after that time."""
 
     async def page(self, prefix: str, after: str, limit: int) -> list[Record]:
         """In order of id."""
 
     async def count(self) -> int: ...
 
+    async def first_row(self, session: str) -> int:
+        """Where its history begins."""
+
     async def history(self, session: str, first_row: int, last_row: int) -> list[Chunk]:
         """The chunks that hold these rows, in order."""
 
-    async def frames(self, session: str, first_row: int, limit: int) -> list[Frame]:
-        """The latest frames from this row on, in order."""
+    async def frames(self, session: str, first_row: int, last_row: int, limit: int) -> list[Frame]:
+        """The latest frames among these rows, in order."""
 
     async def subscribe(self, session: str) -> None: ...
 

@@ -3,13 +3,24 @@
 import asyncio
 import fcntl
 import sqlite3
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import chain, compress
+from itertools import chain
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
-from app.stores.protocol import Chunk, Commit, Frame, Listener, Record, StoreError
+from app.stores.protocol import (
+    Chunk,
+    Commit,
+    Frame,
+    Listener,
+    Record,
+    StoreError,
+    deleted,
+    taken_over,
+)
+from filters.errors import ZakaiError
 
 Result = TypeVar("Result")
 
@@ -28,43 +39,72 @@ MIGRATIONS = (
     CREATE TABLE models (version TEXT PRIMARY KEY, name TEXT NOT NULL, text TEXT NOT NULL);
     CREATE TABLE uploads (name TEXT PRIMARY KEY, version TEXT NOT NULL);
     """,
+    """
+    ALTER TABLE sessions ADD origin TEXT NOT NULL DEFAULT '';
+    ALTER TABLE sessions ADD seen REAL NOT NULL DEFAULT 0;
+    CREATE TABLE probe (id INTEGER PRIMARY KEY, filler BLOB NOT NULL);
+    """,
 )
+DATABASE = "sessions.db"
+LEAST_SQLITE = (3, 33)  # for UPDATE ... FROM
 ROWS_IN_STATEMENT = 64
+PROVEN_SECONDS = 1.0  # a commit this recent shows that the disk takes writes
+LARGEST_PROBE = 8 << 20
+_PAGES_BYTES = 32 << 10  # the tables' and indexes' pages that even a small commit writes
 _SUMMARY = "id, model, version, seq, rows, updated, rate, latest"
+_WHOLE = f"{_SUMMARY}, state, origin"
 _CHUNK_HOLDING = (
     "coalesce((SELECT max(first_row) FROM history WHERE session = ?1 AND first_row <= ?2), 0)"
 )
 
 
+def check_version() -> None:
+    if sqlite3.sqlite_version_info < LEAST_SQLITE:
+        raise StoreError(
+            f"this Python has SQLite {sqlite3.sqlite_version}, but the store needs "
+            f"{'.'.join(map(str, LEAST_SQLITE))} or later; use a newer Python or SQLite, or --store"
+        )
+
+
+def take_folder(folder: Path) -> TextIO:
+    """The folder is ours until this file is closed."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / "lock").open("a")
+    except OSError as error:
+        raise StoreError(
+            f"--data: cannot use {folder}: {error.strerror}; give a writable folder"
+        ) from None
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        lock.close()
+        cause = "another server is using it" if isinstance(error, BlockingIOError) else error
+        raise StoreError(
+            f"--data: {folder}: {cause}; stop that one, give another folder, or share a Redis store"
+        ) from None
+    return lock
+
+
 class SqliteStore:
     def __init__(self, folder: Path) -> None:
         """Takes the folder at once, so that a second server fails before it listens."""
+        check_version()
+        self._lock = take_folder(folder)
         try:
-            folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (folder / "lock").open("a")
-        except OSError as error:
-            raise StoreError(
-                f"--data: cannot use {folder}: {error.strerror}; give a writable folder"
-            ) from None
-        try:
-            fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            self._writer, self._reader = (_connect(folder / "sessions.db") for _ in range(2))
+            self._writer, self._reader = (_connect(folder / DATABASE) for _ in range(2))
             _migrate(self._writer)
-        except (OSError, sqlite3.Error, StoreError) as error:
+        except (sqlite3.Error, StoreError) as error:
             self._lock.close()
-            if isinstance(error, BlockingIOError):
-                problem = (
-                    "another server is using it; stop that one, give another "
-                    "folder, or share a Redis store"
-                )
-            else:
-                problem = f"cannot open sessions.db: {error}; free some space, or restore a backup"
+            problem = f"cannot open {DATABASE}: {error}; free some space, or use zakai restore"
             raise StoreError(
                 f"--data: {folder}: {error if isinstance(error, StoreError) else problem}"
             ) from None
         self._count: int = self._writer.execute("SELECT count(*) FROM sessions").fetchone()[0]
         self._writing, self._reading = ThreadPoolExecutor(1, "write"), ThreadPoolExecutor(1, "read")
         self._watched: set[str] = set()
+        self._proven_until = 0.0
+        self._refused_bytes = 0  # of the last commit, if it failed
 
     async def open(self, listener: Listener) -> None:
         self._listener = listener
@@ -75,44 +115,69 @@ class SqliteStore:
             thread.shutdown()
         self._lock.close()
 
-    async def ping(self) -> None:
-        await self._select("SELECT 1")
+    async def check_writable(self) -> None:
+        if time.monotonic() < self._proven_until:
+            return
+        # A full disk may still have room for a page, so ask for as much as it last refused.
+        for size in dict.fromkeys([min(self._refused_bytes, LARGEST_PROBE), 0]):
+            await self._change("REPLACE INTO probe VALUES (1, randomblob(? + 8))", size)
+        self._refused_bytes = 0
+
+    def shard(self, session: str) -> Hashable:
+        return None
 
     async def claim(
         self, fresh: Record, writer: str, max_sessions: int, heir_of: str = ""
     ) -> Record | None:
         def work(db: sqlite3.Connection) -> Record | None:
-            query = f"SELECT writer, {_SUMMARY}, state FROM sessions WHERE id = ?"
+            query = f"SELECT writer, {_WHOLE} FROM sessions WHERE id = ?"
             if stored := db.execute(query, (fresh.id,)).fetchone():
                 if not stored[0].startswith(heir_of):
                     return None
-                db.execute("UPDATE sessions SET writer = ? WHERE id = ?", (writer, fresh.id))
+                query = "UPDATE sessions SET writer = ?, seen = ? WHERE id = ?"
+                db.execute(query, (writer, time.time(), fresh.id))
                 return Record(*stored[1:])
             if heir_of or self._count >= max_sessions:
                 return None
-            columns = f"{_SUMMARY}, state, writer"
-            db.execute(
-                f"INSERT INTO sessions ({columns}) VALUES (?,?,?,?,?,?,?,?,?,?)", (*fresh, writer)
-            )
+            _for_rows(db, f"INSERT INTO sessions ({_WHOLE}, writer) {{}}", [(*fresh, writer)])
             self._count += 1
             return fresh
 
         return await self._write(work)
 
-    async def commit(self, commits: Sequence[Commit]) -> list[bool]:
-        stored = await self._write(lambda db: _store(db, commits))
-        for commit, is_stored in zip(commits, stored, strict=True):
-            if is_stored and commit.record.id in self._watched:
+    async def commit(self, commits: Sequence[Commit]) -> list[ZakaiError | None]:
+        try:
+            refusals = await self._write(lambda db: _store(db, commits))
+        except StoreError:
+            sizes = (len(c.record.state) + len(c.chunk.records) + _PAGES_BYTES for c in commits)
+            self._proven_until, self._refused_bytes = 0.0, sum(sizes)
+            raise
+        self._proven_until, self._refused_bytes = time.monotonic() + PROVEN_SECONDS, 0
+        for commit, refusal in zip(commits, refusals, strict=True):
+            if not refusal and commit.record.id in self._watched:
                 self._listener.on_news(commit.record.id, commit.news)
-        return stored
+        return refusals
+
+    async def touch(self, writers: Sequence[tuple[str, str]]) -> list[ZakaiError | None]:
+        statement = (
+            "UPDATE sessions SET seen = column3 FROM ({}) WHERE id = column1 AND writer = column2"
+        )
+        rows = [(*pair, time.time()) for pair in writers]
+        return await self._write(lambda db: _as_writers(db, statement, rows))
+
+    async def call_roll(self, quiet_seconds: float) -> None:
+        """There are no other servers."""
 
     async def load(self, session: str) -> Record | None:
-        found = await self._select(f"SELECT {_SUMMARY}, state FROM sessions WHERE id = ?", session)
+        found = await self._select(f"SELECT {_WHOLE} FROM sessions WHERE id = ?", session)
         return Record(*found[0]) if found else None
 
     async def delete(self, session: str, idle_since: float | None = None) -> bool:
         def work(db: sqlite3.Connection) -> str | None:
-            query = "SELECT writer FROM sessions WHERE id = ?1 AND (?2 IS NULL OR updated <= ?2)"
+            query = (
+                "SELECT writer FROM sessions WHERE id = ?1 "
+                "AND (?2 IS NULL OR max(updated, seen) <= ?2)"
+            )
             if not (found := db.execute(query, (session, idle_since)).fetchone()):
                 return None
             db.execute("DELETE FROM sessions WHERE id = ?", (session,))
@@ -126,12 +191,16 @@ class SqliteStore:
         return bool(writer)
 
     async def page(self, prefix: str, after: str, limit: int) -> list[Record]:
-        query = f"SELECT {_SUMMARY}, x'' FROM sessions WHERE id >= ? AND id < ? ORDER BY id LIMIT ?"
+        query = f"SELECT {_SUMMARY} FROM sessions WHERE id >= ? AND id < ? ORDER BY id LIMIT ?"
         first = max(prefix, after + " " if after else "")  # a space sorts before any id's character
         return [Record(*row) for row in await self._select(query, first, prefix + "\x7f", limit)]
 
     async def count(self) -> int:
         return self._count
+
+    async def first_row(self, session: str) -> int:
+        query = "SELECT coalesce(min(first_row), 1) FROM history WHERE session = ?"
+        return int((await self._select(query, session))[0][0])
 
     async def history(self, session: str, first_row: int, last_row: int) -> list[Chunk]:
         query = (
@@ -140,14 +209,13 @@ class SqliteStore:
         )
         return [Chunk(*row) for row in await self._select(query, session, first_row, last_row)]
 
-    async def frames(self, session: str, first_row: int, limit: int) -> list[Frame]:
+    async def frames(self, session: str, first_row: int, last_row: int, limit: int) -> list[Frame]:
         query = (
-            "SELECT row, seq, state FROM frames WHERE session = ? AND row >= "
-            "? ORDER BY row DESC LIMIT ?"
+            "SELECT row, seq, state FROM frames WHERE session = ? AND row BETWEEN ? AND ? "
+            "ORDER BY row DESC LIMIT ?"
         )
-        return [
-            Frame(*row) for row in reversed(await self._select(query, session, first_row, limit))
-        ]
+        found = await self._select(query, session, first_row, last_row, limit)
+        return [Frame(*row) for row in reversed(found)]
 
     async def subscribe(self, session: str) -> None:
         self._watched.add(session)
@@ -156,20 +224,17 @@ class SqliteStore:
         self._watched.discard(session)
 
     async def keep_model(self, version: str, name: str, text: str) -> None:
-        query = "INSERT OR IGNORE INTO models VALUES (?, ?, ?)"
-        await self._write(lambda db: db.execute(query, (version, name, text)).rowcount)
+        await self._change("INSERT OR IGNORE INTO models VALUES (?, ?, ?)", version, name, text)
 
     async def model_text(self, version: str) -> tuple[str, str] | None:
         found = await self._select("SELECT name, text FROM models WHERE version = ?", version)
         return (found[0][0], found[0][1]) if found else None
 
     async def set_upload(self, name: str, version: str | None) -> None:
-        query = (
-            "REPLACE INTO uploads VALUES (:name, :version)"
-            if version
-            else "DELETE FROM uploads WHERE name = :name"
-        )
-        await self._write(lambda db: db.execute(query, {"name": name, "version": version}).rowcount)
+        if version:
+            await self._change("REPLACE INTO uploads VALUES (?, ?)", name, version)
+        else:
+            await self._change("DELETE FROM uploads WHERE name = ?", name)
 
     async def uploads(self) -> dict[str, str]:
         return dict(await self._select("SELECT name, version FROM uploads"))
@@ -178,6 +243,9 @@ class SqliteStore:
         return await _in_thread(
             self._reading, lambda: self._reader.execute(query, values).fetchall()
         )
+
+    async def _change(self, statement: str, *values: object) -> None:
+        await self._write(lambda db: db.execute(statement, values).rowcount)
 
     async def _write(self, work: Callable[[sqlite3.Connection], Result]) -> Result:
         def transaction() -> Result:
@@ -232,31 +300,47 @@ def _for_rows(db: sqlite3.Connection, statement: str, rows: Sequence[Sequence[ob
         db.execute(statement.format(f"VALUES {','.join([marks] * len(part))}"), [*chain(*part)])
 
 
-def _store(db: sqlite3.Connection, commits: Sequence[Commit]) -> list[bool]:
+def _as_writers(
+    db: sqlite3.Connection, update: str, rows: Sequence[Sequence[object]]
+) -> list[ZakaiError | None]:
+    """Run an update whose rows begin with an id and its writer, and say which were refused."""
+
+    def refusal(session: object, writer: object, *values: object) -> ZakaiError | None:
+        found = db.execute("SELECT writer FROM sessions WHERE id = ?", (session,)).fetchone()
+        return deleted() if not found else taken_over() if found[0] != writer else None
+
     changes = db.total_changes
-    _for_rows(
+    _for_rows(db, update, rows)
+    if db.total_changes - changes == len(rows):
+        return [None] * len(rows)
+    return [refusal(*row) for row in rows]
+
+
+def _store(db: sqlite3.Connection, commits: Sequence[Commit]) -> list[ZakaiError | None]:
+    refusals = _as_writers(
         db,
         "UPDATE sessions SET (seq, rows, updated, rate, latest, state) = "
         "(column3, column4, column5, column6, column7, column8) "
         "FROM ({}) WHERE id = column1 AND writer = column2",
-        [(c.record.id, c.writer, *c.record[3:]) for c in commits],
+        [(c.record.id, c.writer, *c.record[3:9]) for c in commits],
     )
-    stored = [True] * len(commits)
-    if db.total_changes - changes < len(commits):
-        query = "SELECT 1 FROM sessions WHERE id = ? AND writer = ?"
-        stored = [bool(db.execute(query, (c.record.id, c.writer)).fetchone()) for c in commits]
-    kept = list(compress(commits, stored))
+    kept = [commit for commit, refusal in zip(commits, refusals, strict=True) if not refusal]
     for place in ((c.record.id, c.chunk.first_row) for c in kept if c.corrects):
         db.execute("DELETE FROM history WHERE session = ? AND first_row >= ?", place)
         db.execute("DELETE FROM frames WHERE session = ? AND row >= ?", place)
-    _for_rows(db, "REPLACE INTO history {}", [(c.record.id, *c.chunk) for c in kept])
+    chunks = [(c.record.id, *c.chunk) for c in kept if c.chunk.records]
+    _for_rows(db, "REPLACE INTO history {}", chunks)
     frames = [
-        (c.record.id, c.record.rows, c.record.seq, c.record.state) for c in kept if c.is_frame
+        (c.record.id, frame.row, frame.seq, frame.state or c.record.state)
+        for c in kept
+        for frame in c.frames
     ]
     _for_rows(db, "REPLACE INTO frames {}", frames)
-    for place in ((c.record.id, c.keep_from) for c in kept if c.keep_from):
+    for session, keep_from in ((c.record.id, c.keep_from) for c in kept if c.keep_from):
+        query = "SELECT coalesce(max(row), 0) FROM frames WHERE session = ? AND row <= ?"
+        place = session, db.execute(query, (session, keep_from)).fetchone()[0]
         db.execute(
             f"DELETE FROM history WHERE session = ?1 AND first_row < {_CHUNK_HOLDING}", place
         )
         db.execute("DELETE FROM frames WHERE session = ? AND row < ?", place)
-    return stored
+    return refusals

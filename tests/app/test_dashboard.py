@@ -105,6 +105,12 @@ def test_a_key_history_flags_text_and_reconnection(page, tmp_path, models):
         observe(6, 500)
         expect(page.locator("#flags")).to_contain_text("Check the sensor")
         expect(page.locator("#sessions")).to_contain_text("Outlier")
+        headers = {"Authorization": f"Bearer {key}"}
+        server.http.post("/v1/sessions/s/rewind", json={"t": 3}, headers=headers)
+        expect(page.locator("#summary")).to_contain_text("row 3,")
+        expect(page.locator("#flags")).to_be_hidden()
+        observe(3.5, 0.2)
+        expect(page.locator("#summary")).to_contain_text("row 4, t = 3.5")
         assert len(addresses) >= 2
         assert not any(key in address for address in addresses)
 

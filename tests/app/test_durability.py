@@ -135,7 +135,12 @@ def test_on_a_full_disk_nothing_is_acknowledged(tmp_path, models):
             server.http.post("/v1/sessions/s/observations", json={"rows": rows[10:]}).status_code
             == 503
         )
+        assert not server.is_ready()
+        # Room for a small write is not enough, while the writes that came need more.
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (size + 20_000, unlimited))
+        assert not server.is_ready()
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+        assert server.is_ready()
         with writer(server, "s", "") as peer:
             assert peer.ready["seq"] == 1
             peer.send({"type": "observe", "seq": 2, "rows": rows[10:]})

@@ -6,7 +6,7 @@ import pytest
 
 from benchmarks.processes import Server, redis_cluster, wait_until
 from tests.conftest import need
-from tests.sockets import numbers, one_shot, plain_rows, watcher, writer
+from tests.sockets import numbers, observe, one_shot, plain_rows, watcher, writer
 from tests.support import model_text
 
 ROWS = plain_rows(30)
@@ -21,13 +21,6 @@ def store_url(request, tmp_path):
     with redis_cluster(tmp_path / "cluster") as nodes:
         yield nodes[0].url
         assert all(node.client.dbsize() for node in nodes)
-
-
-def observe(peer, first, last):
-    for seq in range(first, last + 1):
-        estimate = peer.observe(ROWS[seq - 1]["t"], seq, **ROWS[seq - 1]["values"])
-    peer.next("ack", seq=last)
-    return estimate
 
 
 def test_write_on_one_and_watch_resume_or_take_over_on_another(tmp_path, models, store_url):
@@ -55,24 +48,24 @@ def test_write_on_one_and_watch_resume_or_take_over_on_another(tmp_path, models,
             writer(one, "s", "model=plain") as old,
             watcher(other, "s", "density_interval=0") as subscriber,
         ):
-            observe(old, 1, 10)
+            observe(old, ROWS, 1, 10)
             assert subscriber.next("estimate", seq=10) == expected[9]
 
             one.process.send_signal(signal.SIGSTOP)
             old.send({"type": "observe", "seq": 11, "t": 5.0, "values": {"y": 1.0}})
             with writer(other, "s", "") as new:
-                observe(new, 11, 15)
+                observe(new, ROWS, 11, 15)
                 one.process.send_signal(signal.SIGCONT)
                 assert old.ending() == ("taken_over", 4409)
                 assert max(m["seq"] for m in old.seen if m["type"] == "ack") == 10
-                observe(new, 16, 20)
+                observe(new, ROWS, 16, 20)
 
             with writer(one, "s", "") as back:
-                observe(back, 21, 25)
+                observe(back, ROWS, 21, 25)
                 one.kill()
             with writer(other, "s", "") as resumed:
                 assert resumed.ready["seq"] == 25
-                assert observe(resumed, 26, 30) == expected[29]
+                assert observe(resumed, ROWS, 26, 30) == expected[29]
             subscriber.next("estimate", seq=30)
             assert subscriber.seen[-20:] == expected[10:]
         history = other.http.get("/v1/sessions/s/estimates").json()["estimates"]
@@ -83,7 +76,7 @@ def test_write_on_one_and_watch_resume_or_take_over_on_another(tmp_path, models,
 def test_a_redis_restart(tmp_path, models, redis_server):
     server = Server(tmp_path, "--models", models, "--store", redis_server.url)
     with server, writer(server, "s", "model=plain") as peer, watcher(server, "s") as subscriber:
-        observe(peer, 1, 10)
+        observe(peer, ROWS, 1, 10)
         redis_server.kill()
         peer.send({"type": "observe", "seq": 11, **ROWS[10]})
         assert peer.ending() == ("storage_failed", 4503)
@@ -95,7 +88,7 @@ def test_a_redis_restart(tmp_path, models, redis_server):
         wait_until(server.is_ready)
         with writer(server, "s", "") as resumed:
             assert resumed.ready["seq"] == 10
-            last = observe(resumed, 11, 30)
+            last = observe(resumed, ROWS, 11, 30)
         assert (
             subscriber.next("estimate", seq=30)
             == last

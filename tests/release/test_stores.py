@@ -90,6 +90,10 @@ def test_a_session_opens_whole_and_goes_on(upgraded, session):
         rows = case["next"][start : start + 2]
         assert upgraded.http.post(f"{path}/observations", json={"rows": rows}).status_code == 200
     assert_alike(history(upgraded, session), case["then"])
+    assert upgraded.http.post(f"{path}/rewind", json={"t": 0.095}).json()["rows"] == 9
+    again = [{"t": e["t"], "values": e["values"]} for e in case["then"][9:]]
+    upgraded.http.post(f"{path}/observations", json={"rows": again})
+    assert_alike([history(upgraded, session)[-1] | {"seq": 9}], [case["then"][-1] | {"seq": 9}])
 
 
 def test_the_listing_the_upload_and_the_last_writer_are_kept(upgraded):

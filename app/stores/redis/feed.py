@@ -1,139 +1,175 @@
-"""One replica's subscription to Redis: news of the sessions watched here, and notices for all."""
+"""One server's subscriptions: news of the sessions watched here, and notices for all.
+
+In a cluster a session's news stays on its own shard, so there is a connection to each node that
+holds a watched session. Notices are rare, and reach every node.
+"""
 
 import asyncio
 import logging
 import random
-from contextlib import suppress
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import orjson
-from redis.asyncio import ConnectionPool, Redis, RedisCluster
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import RedisError
 
 from app.stores.protocol import Listener, StoreError
+from app.stores.redis.nodes import FAULTS, Node, Nodes
 
-NEWS, NOTICES = "news:", "notices"
-QUIET_SECONDS = 5  # after which the connection is tested
-WAIT_SECONDS = 10
+QUIET_SECONDS = 2  # after which a connection is pinged; twice that, and it is given up
+RECONNECT_SECONDS = 0.2
+CONFIRM_SECONDS = 10
 
 log = logging.getLogger("zakai")
 
 
-class Feed:
-    def __init__(self, redis: Any, space: str, listener: Listener) -> None:
-        self._redis = redis
-        self._space = space
-        self._listener = listener
-        self._confirmed = {space + NOTICES: asyncio.Event()}
-        self._pubsub: Any = None
-        self._task: asyncio.Task[None] | None = None
+class _Link:
+    """One connection. It is never mended, since that would hide that messages were missed."""
 
-    async def start(self) -> None:
-        self._task = asyncio.create_task(self._run())
-        await self._wait_for(self._space + NOTICES)
+    def __init__(self, node: Node, on_message: Callable[["_Link", list[Any]], None]) -> None:
+        self.outbox: asyncio.Queue[tuple[str, ...]] = asyncio.Queue()
+        self.fault: BaseException | None = None
+        self.task = asyncio.create_task(self._run(node.connection(), on_message))
+
+    async def _run(self, connection: Any, on_message: Callable[["_Link", list[Any]], None]) -> None:
+        try:
+            await asyncio.wait_for(connection.connect(), QUIET_SECONDS)
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._write(connection))
+                while True:
+                    async with asyncio.timeout(2 * QUIET_SECONDS):
+                        on_message(self, await connection.read_response())
+        except* FAULTS as group:
+            self.fault = group.exceptions[0]
+        finally:
+            await connection.disconnect(nowait=True)
+
+    async def _write(self, connection: Any) -> None:
+        while connection.is_connected:
+            try:
+                async with asyncio.timeout(QUIET_SECONDS):
+                    command = await self.outbox.get()
+            except TimeoutError:
+                command = ("PING",)
+            if connection.is_connected:  # else redis-py would quietly connect again
+                await connection.send_command(*command)
+
+
+@dataclass
+class _Subscription:
+    session: str | None  # None for the notices
+    link: _Link | None = None
+    confirmed: asyncio.Event = field(default_factory=asyncio.Event)
+    has_missed: bool = False
+
+
+class Feed:
+    def __init__(self, nodes: Nodes, is_sharded: bool, listener: Listener) -> None:
+        self._nodes = nodes
+        self._is_sharded = is_sharded
+        self._listener = listener
+        # Channels are shared by all of a server's databases, so their names hold its number.
+        self._space = f"zakai:{nodes.database}:"
+        self.notices = self._space + "notices"
+        self.publish = "SPUBLISH" if is_sharded else "PUBLISH"
+        self._subscriptions: dict[str, _Subscription] = {}
+        self._links: dict[Node, _Link] = {}
+        self._last_fault: BaseException | None = None
+        self._task = asyncio.create_task(self._keep_up())
+        nodes.on_demoted = self._drop
+
+    def channel(self, session: str | None) -> str:
+        if session is None:
+            return self.notices
+        return f"{self._space}news:{f'{{{session}}}' if self._is_sharded else session}"
 
     async def stop(self) -> None:
-        if self._task:
-            self._task.cancel()
-            await asyncio.gather(self._task, return_exceptions=True)
+        tasks = [self._task, *(link.task for link in self._links.values())]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def subscribe(self, session: str) -> None:
+    async def subscribe(self, session: str | None) -> None:
         """Returns once Redis has confirmed, so that nothing stored later is missed."""
-        channel = self._space + NEWS + session
-        self._confirmed[channel] = asyncio.Event()
-        await self._send("subscribe", channel)
-        await self._wait_for(channel)
-
-    async def unsubscribe(self, session: str) -> None:
-        channel = self._space + NEWS + session
-        self._confirmed.pop(channel, None)
-        await self._send("unsubscribe", channel)
-
-    async def _send(self, command: str, channel: str) -> None:
-        with suppress(RedisError, OSError):  # the reader reconnects and subscribes afresh
-            if self._pubsub:
-                await getattr(self._pubsub, command)(channel)
-
-    async def _wait_for(self, channel: str) -> None:
+        subscription = self._subscriptions[self.channel(session)] = _Subscription(session)
+        self._place(subscription)
         try:
-            await asyncio.wait_for(self._confirmed[channel].wait(), WAIT_SECONDS)
+            await asyncio.wait_for(subscription.confirmed.wait(), CONFIRM_SECONDS)
         except TimeoutError:
             raise StoreError(
-                "Redis does not confirm a subscription; the operator should check it"
+                f"Redis does not confirm a subscription ({self._last_fault or 'no answer'}); the "
+                "operator should check it, and that its user may use the channels &zakai:*"
             ) from None
 
-    def _client(self) -> Any:
-        """A cluster sends plain PUBLISH to every node, so any one will do."""
-        if not isinstance(self._redis, RedisCluster):
-            pool = self._redis.connection_pool
-            kind, options = pool.connection_class, pool.connection_kwargs
+    def unsubscribe(self, session: str) -> None:
+        subscription = self._subscriptions.pop(self.channel(session), None)
+        if subscription and subscription.link:
+            verb = "SUNSUBSCRIBE" if self._is_sharded else "UNSUBSCRIBE"
+            subscription.link.outbox.put_nowait((verb, self.channel(session)))
+
+    def _place(self, subscription: _Subscription) -> None:
+        channel = self.channel(subscription.session)
+        if subscription.session is None:
+            node, verb = random.choice(self._nodes.primaries), "SUBSCRIBE"
         else:
-            node = random.choice(self._redis.get_nodes())
-            kind, options = node.connection_class, node.connection_kwargs
-        wanted = (
-            "host",
-            "port",
-            "path",
-            "username",
-            "password",
-            "protocol",
-            "socket_connect_timeout",
-        )
-        options = {k: v for k, v in options.items() if k in wanted or k.startswith("ssl_")}
-        # No retries: a silent reconnection would hide that news was missed.
-        return Redis.from_pool(ConnectionPool(kind, retry=Retry(NoBackoff(), 0), **options))
+            node = self._nodes.owner(f"{{{subscription.session}}}")
+            verb = "SSUBSCRIBE" if self._is_sharded else "SUBSCRIBE"
+        if node not in self._links:
+            self._links[node] = _Link(node, self._receive)
+        subscription.link = self._links[node]
+        subscription.link.outbox.put_nowait((verb, channel))
 
-    async def _run(self) -> None:
-        first = True
+    def _drop(self, node: Node) -> None:
+        if link := self._links.get(node):
+            link.task.cancel()
+
+    async def _keep_up(self) -> None:
         while True:
-            client = self._client()
-            pubsub = client.pubsub()
-            try:
-                await pubsub.subscribe(self._space + NOTICES)
-                self._pubsub = pubsub
-                await pubsub.subscribe(*self._confirmed)
-                if not first:
-                    await pubsub.ping("resumed")
-                await self._listen(pubsub)
-            except (RedisError, OSError) as error:
-                if self._pubsub:
-                    log.warning(
-                        "lost the Redis subscription", extra={"cause": type(error).__name__}
-                    )
-            finally:
-                self._pubsub, first = None, False
-                with suppress(RedisError, OSError):
-                    await pubsub.aclose()
-                    await client.aclose()
-            await asyncio.sleep(0.2)
+            await asyncio.sleep(RECONNECT_SECONDS)
+            for node, link in list(self._links.items()):
+                if link.task.done():
+                    del self._links[node]
+                    self._replace(link)
 
-    async def _listen(self, pubsub: Any) -> None:
-        silences = 0
-        while silences < 2:
-            message = await pubsub.get_message(timeout=QUIET_SECONDS)
-            silences = 0 if message else silences + 1
-            if not message:
-                await pubsub.ping("alive")
-            elif message["type"] == "pong" and message["data"] == b"resumed":
-                self._listener.on_reconnected()
-            elif message["type"] == "subscribe":
-                if confirmed := self._confirmed.get(message["channel"].decode()):
-                    confirmed.set()
-            elif message["type"] == "message":
-                self._deliver(
-                    message["channel"].decode().removeprefix(self._space), message["data"]
-                )
+    def _replace(self, link: _Link) -> None:
+        self._last_fault = link.fault
+        self._nodes.remap()
+        orphans = [each for each in self._subscriptions.values() if each.link is link]
+        if any(each.confirmed.is_set() for each in orphans):
+            log.warning("lost a Redis subscription", extra={"cause": type(link.fault).__name__})
+        for subscription in orphans:
+            subscription.has_missed |= subscription.confirmed.is_set()
+            subscription.confirmed.clear()
+            self._place(subscription)
 
-    def _deliver(self, channel: str, data: bytes) -> None:
-        if channel.startswith(NEWS):
-            self._listener.on_news(channel.removeprefix(NEWS), data)
+    def _receive(self, link: _Link, message: list[Any]) -> None:
+        if not isinstance(message, list) or len(message) != 3 or message[1] is None:
+            return  # a ping's answer
+        kind, channel, data = message
+        subscription = self._subscriptions.get(channel.decode())
+        if subscription is None or subscription.link is not link:
             return
-        kind, *details = orjson.loads(data)
+        session = subscription.session
+        if kind.endswith(b"unsubscribe"):
+            if subscription.confirmed.is_set():  # not at our request: its slot has moved
+                link.task.cancel()
+        elif kind.endswith(b"subscribe"):
+            subscription.confirmed.set()
+            if subscription.has_missed and session is None:
+                self._listener.on_notices_missed()
+            elif subscription.has_missed and session:
+                self._listener.on_news_missed(session)
+        elif session is None:
+            self._deliver(*orjson.loads(data))
+        else:
+            self._listener.on_news(session, data)
+
+    def _deliver(self, kind: str, *details: Any) -> None:
         if kind == "claimed":
             self._listener.on_claimed(*details)
         elif kind == "deleted":
             self._listener.on_deleted(*details)
         elif kind == "models":
             self._listener.on_models_changed()
+        elif kind == "roll call":
+            self._listener.on_roll_call(*details)

@@ -1,261 +1,289 @@
-"""Sessions in Redis or Valkey, alone or as a cluster.
+"""The store's calls as Redis commands.
 
 A session's keys share the hash tag {id}, so one script can check the writer, store and publish
-atomically. The index of ids lives in another slot; it may list an id that has no session, never
-the reverse.
+atomically.
 """
 
 import asyncio
+import secrets
 import struct
-from collections.abc import Awaitable, Sequence
-from typing import Any, TypeVar
+import time
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import orjson
-from redis.asyncio import BlockingConnectionPool, Redis, RedisCluster
-from redis.asyncio.retry import Retry
-from redis.backoff import NoBackoff
-from redis.exceptions import RedisClusterException, RedisError
 
-from app.stores.protocol import Chunk, Commit, Frame, Listener, Record, StoreError
-from app.stores.redis.feed import NEWS, NOTICES, Feed
-
-Result = TypeVar("Result")
+from app.stores.protocol import (
+    Chunk,
+    Commit,
+    Frame,
+    Listener,
+    Record,
+    StoreError,
+    deleted,
+    taken_over,
+)
+from app.stores.redis import scripts
+from app.stores.redis.feed import Feed
+from app.stores.redis.index import Index
+from app.stores.redis.nodes import BRIEF, FULL, Call, Durability, Nodes
+from app.stores.redis.scripts import on_session, session_key
+from filters.errors import ZakaiError
 
 SCHEMA = 1
-INDEX, MODELS, UPLOADS, SCHEMA_KEY = (
-    f"zakai:{name}" for name in ("index", "models", "uploads", "schema")
-)
-TIMEOUT_SECONDS = 10
-CONNECTIONS = 64
+MODELS, UPLOADS, SCHEMA_KEY = (f"zakai:{name}" for name in ("models", "uploads", "schema"))
+UPLOAD_CHANGES = scripts.beside(UPLOADS, "changes")
+TIDY_SECONDS = 5
+MOST_RIVALS = 20  # attempts at a change that others keep getting ahead of
 
 _FIELDS = Record._fields[1:]
+_LISTED = _FIELDS[: _FIELDS.index("state")]
+_CHANGING = _FIELDS[_FIELDS.index("seq") : _FIELDS.index("origin")]
 _FRAME = struct.Struct("<QQ")
 _CHUNK = struct.Struct("<Q")
 
-_CLAIM = """
-if redis.call('EXISTS', KEYS[1]) == 0 then
-  if ARGV[2] == '0' then return false end
-  redis.call('HSET', KEYS[1], unpack(ARGV, 4))
-end
-local stored = redis.call('HMGET', KEYS[1], 'writer', 'model', 'version', 'seq', 'rows',
-  'updated', 'rate', 'latest', 'state')
-if string.sub(stored[1] or '', 1, #ARGV[3]) ~= ARGV[3] then return false end
-redis.call('HSET', KEYS[1], 'writer', ARGV[1])
-return stored
-"""
-_COMMIT = """
-local writer, first, chunk, frame, keep, channel, news = unpack(ARGV, 1, 7)
-if redis.call('HGET', KEYS[1], 'writer') ~= writer then return 0 end
-redis.call('HSET', KEYS[1], unpack(ARGV, 8))
-redis.call('ZREMRANGEBYSCORE', KEYS[2], first, '+inf')
-redis.call('ZREMRANGEBYSCORE', KEYS[3], first, '+inf')
-redis.call('ZADD', KEYS[2], first, chunk)
-if frame ~= '' then
-  local row, state = unpack(redis.call('HMGET', KEYS[1], 'rows', 'state'))
-  redis.call('ZADD', KEYS[3], row, frame .. state)
-end
-if keep ~= '0' then
-  local older = redis.call('ZCOUNT', KEYS[2], '-inf', keep)
-  if older > 1 then redis.call('ZREMRANGEBYRANK', KEYS[2], 0, older - 2) end
-  redis.call('ZREMRANGEBYSCORE', KEYS[3], '-inf', '(' .. keep)
-end
-redis.call('PUBLISH', channel, news)
-return 1
-"""
-_DELETE = """
-local updated, writer = unpack(redis.call('HMGET', KEYS[1], 'updated', 'writer'))
-if not updated or (ARGV[1] ~= '' and tonumber(updated) > tonumber(ARGV[1])) then return 0 end
-redis.call('DEL', unpack(KEYS))
-return writer
-"""
-_HISTORY = """
-local before = redis.call('ZCOUNT', KEYS[1], '-inf', ARGV[1])
-local through = redis.call('ZCOUNT', KEYS[1], '-inf', ARGV[2])
-if through == 0 then return {} end
-return redis.call('ZRANGE', KEYS[1], math.max(before - 1, 0), through - 1)
-"""
+
+class _Holder(NamedTuple):
+    writer: str  # empty if there is no session
+    claim: str
+    origin: str
+    rows: int
+    last_use: float
 
 
-def _keys(session: str) -> tuple[str, ...]:
-    return tuple(f"zakai:{{{session}}}:{part}" for part in ("session", "history", "frames"))
-
-
-def _pairs(record: Record, first: int = 0) -> list[Any]:
-    return [item for pair in list(zip(_FIELDS, record[1:], strict=True))[first:] for item in pair]
+def _pairs(record: Record, fields: Sequence[str]) -> list[Any]:
+    return [item for field in fields for item in (field, getattr(record, field))]
 
 
 def _record(session: str, fields: Sequence[Any]) -> Record:
-    model, version, seq, rows, updated, rate, latest, *state = fields
+    model, version, seq, rows, updated, rate, latest, state, origin = (*fields, b"", b"")[:9]
     numbers = int(seq), int(rows), float(updated), float(rate)
-    return Record(
-        session, model.decode(), version.decode(), *numbers, latest, state[0] if state else b""
+    origin = (origin or b"").decode()
+    return Record(session, model.decode(), version.decode(), *numbers, latest, state, origin)
+
+
+def _why_stopped(reply: bytes | StoreError) -> ZakaiError | None:
+    if isinstance(reply, StoreError):
+        return reply
+    if reply == scripts.BEHIND:
+        return StoreError(
+            "Redis has lost this session's last writes, as in a failover; reconnect, and send "
+            "again all past ready.seq. The operator can prevent this with --wait-replicas"
+        )
+    return (
+        None if reply == scripts.STORED else taken_over() if reply == scripts.TAKEN else deleted()
     )
 
 
-async def _guarded(call: Awaitable[Result]) -> Result:
-    try:
-        return await call
-    except (RedisError, RedisClusterException, OSError) as error:
-        raise StoreError(
-            f"the Redis store failed ({type(error).__name__}: {str(error)[-200:]}); the operator "
-            "should check it. Reconnect, and send again all that was not acknowledged"
-        ) from None
+def _contended() -> StoreError:
+    return StoreError("others keep changing the same thing at the same moment; try again")
 
 
 class RedisStore:
-    def __init__(self, url: str) -> None:
-        self._url = url
-        # One retry replaces a connection that a restart has broken. Every call is safe to repeat.
-        self._options: dict[str, Any] = {
-            "socket_timeout": TIMEOUT_SECONDS,
-            "socket_connect_timeout": TIMEOUT_SECONDS,
-            "protocol": 2,
-        }
-        try:
-            pool = BlockingConnectionPool.from_url(
-                url, max_connections=CONNECTIONS, retry=Retry(NoBackoff(), 1), **self._options
-            )
-        except ValueError:
-            raise StoreError(
-                "--store: not a Redis URL; write it like redis://host:6379/0"
-            ) from None
-        self._redis: Any = Redis.from_pool(pool)
-        # Channels are shared by all of a server's databases, so their names hold its number.
-        self._space = f"zakai:{pool.connection_kwargs.get('db', 0)}:"
-        self._slots = asyncio.Semaphore(CONNECTIONS)
-        self._feed: Feed | None = None
+    def __init__(self, url: str, durability: Durability) -> None:
+        self._nodes = Nodes(url, durability)
+        self._index = Index(self._nodes)
+        self._kept_models: set[str] = set()
+        self._tidying: asyncio.Task[None] | None = None
 
     async def open(self, listener: Listener) -> None:
-        if (await _guarded(self._redis.info("cluster"))).get("cluster_enabled"):
-            await self._redis.aclose()
-            self._redis = RedisCluster.from_url(self._url, **self._options)
-            await _guarded(self._redis.initialize())
-        await self._call("SET", SCHEMA_KEY, SCHEMA, "NX")
-        if int(await self._call("GET", SCHEMA_KEY)) > SCHEMA:
+        nodes = self._nodes
+        await nodes.open()
+        if int(await nodes.call(SCHEMA_KEY, "GET", SCHEMA_KEY) or SCHEMA) > SCHEMA:
             raise StoreError("--store: its schema is from a later release; upgrade zakai")
-        self._feed = Feed(self._redis, self._space, listener)
-        await self._feed.start()
+        with suppress(StoreError):  # a full Redis can still be read, and emptied
+            await nodes.call(SCHEMA_KEY, "SET", SCHEMA_KEY, SCHEMA, "NX", patience=BRIEF)
+        self._feed = Feed(nodes, nodes.is_cluster and await nodes.has_command("spublish"), listener)
+        self._tidying = asyncio.create_task(self._keep_tidy())
+        await self._feed.subscribe(None)
 
     async def close(self) -> None:
-        if self._feed:
-            await self._feed.stop()
-        await self._redis.aclose()
+        if self._tidying:
+            self._tidying.cancel()
+            await asyncio.gather(self._tidying, self._feed.stop(), return_exceptions=True)
+        await self._nodes.close()
 
-    async def ping(self) -> None:
-        await self._call("GET", SCHEMA_KEY)
+    async def check_writable(self) -> None:
+        nodes = self._nodes
+        keys = {nodes.owner(key): key for key in nodes.spread("probe")}.values()
+        writes = [nodes.each([Call(k, ("SET", k, 1, "EX", 60))], True, BRIEF) for k in keys]
+        probes = list(map(asyncio.create_task, writes))
+        try:
+            for probe in asyncio.as_completed(probes):
+                if not isinstance(reply := (await probe)[0], StoreError):
+                    return
+            raise reply
+        finally:
+            for task in probes:
+                task.cancel()
+
+    def shard(self, session: str) -> Hashable:
+        return self._nodes.owner(session_key(session))
 
     async def claim(
         self, fresh: Record, writer: str, max_sessions: int, heir_of: str = ""
     ) -> Record | None:
-        added = await self._call("ZADD", INDEX, 0, fresh.id)
-        may_create = not heir_of and (not added or await self.count() <= max_sessions)
-        key = _keys(fresh.id)[0]
-        stored = await self._call(
-            "EVAL", _CLAIM, 1, key, writer, int(may_create), heir_of, *_pairs(fresh)
-        )
-        if stored is None:
-            await self._unlist(fresh.id)
-            return None
-        if stored[0] and stored[0].decode() != writer:
-            await self._notify("claimed", fresh.id, stored[0].decode())
-        else:
-            await self._call("ZADD", INDEX, 0, fresh.id)  # a delete may have come in between
-        return _record(fresh.id, stored[1:])
+        for _ in range(MOST_RIVALS):
+            held = await self._holder(fresh.id)
+            if not held.writer.startswith(heir_of):
+                return None
+            call = on_session(
+                scripts.CLAIM,
+                fresh.id,
+                *(held.writer, held.claim, writer, secrets.token_hex(12), time.time()),
+                *self._notice("claimed", fresh.id, held.writer),
+                *_pairs(fresh, _FIELDS),
+            )
+            if held.rows:
+                stored = await self._change(call)
+            else:  # new, or made by a request that came too late to be listed
+                limit = 2**53 if held.writer else max_sessions
+                async with self._index.changing(fresh.id, limit) as has_room:
+                    if not has_room:
+                        return None
+                    stored = await self._change(call)
+            if stored and stored[0]:
+                return _record(fresh.id, stored)
+        raise _contended()
 
-    async def commit(self, commits: Sequence[Commit]) -> list[bool]:
+    async def commit(self, commits: Sequence[Commit]) -> list[ZakaiError | None]:
         calls = [
-            (
-                *("EVAL", _COMMIT, 3, *_keys(c.record.id), c.writer, c.chunk.first_row),
-                _CHUNK.pack(c.chunk.first_row) + c.chunk.records,
-                _FRAME.pack(c.record.rows, c.record.seq) if c.is_frame else b"",
-                *(c.keep_from, self._space + NEWS + c.record.id, c.news, *_pairs(c.record, 2)),
+            on_session(
+                scripts.COMMIT,
+                *(c.record.id, c.writer, c.number, c.chunk.first_row),
+                c.chunk.records and _CHUNK.pack(c.chunk.first_row) + c.chunk.records,
+                *(c.keep_from, self._feed.publish, self._feed.channel(c.record.id), c.news),
+                len(c.frames),
+                *(part for f in c.frames for part in (f.row, _FRAME.pack(f.row, f.seq), f.state)),
+                *_pairs(c.record, _CHANGING),
             )
             for c in commits
         ]
-        return [bool(stored) for stored in await self._pipeline(calls)]
+        return list(map(_why_stopped, await self._nodes.each(calls, durable=True)))
+
+    async def touch(self, writers: Sequence[tuple[str, str]]) -> list[ZakaiError | None]:
+        calls = [on_session(scripts.TOUCH, *pair, time.time()) for pair in writers]
+        return list(map(_why_stopped, await self._nodes.each(calls)))
+
+    async def call_roll(self, quiet_seconds: float) -> None:
+        await self._nodes.call(SCHEMA_KEY, "PUBLISH", *self._notice("roll call", quiet_seconds))
 
     async def load(self, session: str) -> Record | None:
-        fields = await self._call("HMGET", _keys(session)[0], *_FIELDS)
+        key = session_key(session)
+        fields = await self._nodes.call(key, "HMGET", key, *_FIELDS)
         return _record(session, fields) if fields[0] else None
 
     async def delete(self, session: str, idle_since: float | None = None) -> bool:
-        limit = "" if idle_since is None else idle_since
-        if writer := await self._call("EVAL", _DELETE, 3, *_keys(session), limit):
-            await self._unlist(session)
-            await self._notify("deleted", session, writer.decode())
-        return bool(writer)
+        held = await self._holder(session)
+        if idle_since is not None and held.last_use > idle_since:
+            return False
+        async with self._index.changing(session):  # even with no session, its id may be listed
+            if not held.writer:
+                return False
+            if idle_since is not None:
+                return await self._erase(session, held, idle_since)
+            for _ in range(MOST_RIVALS):
+                writer = scripts.DELETING + held.writer.removeprefix(scripts.DELETING)
+                seized = held._replace(writer=writer, claim=secrets.token_hex(12))
+                seize = on_session(scripts.SEIZE, session, *held[:2], *seized[:2])
+                if await self._change(seize) and await self._erase(session, seized, ""):
+                    return True
+                held = await self._holder(session)
+                if not held.writer or held.origin != seized.origin:  # gone, whoever did it
+                    return True
+            raise _contended()
 
     async def page(self, prefix: str, after: str, limit: int) -> list[Record]:
         records: list[Record] = []
         while len(records) < limit:
-            first = f"({after}" if after >= prefix else f"[{prefix}"
-            found = await self._call(
-                "ZRANGEBYLEX", INDEX, first, f"({prefix}\x7f", "LIMIT", 0, limit
-            )
-            ids = [each.decode() for each in found]
-            rows = await self._pipeline([("HMGET", _keys(i)[0], *_FIELDS[:-1]) for i in ids])
-            records += [_record(i, row) for i, row in zip(ids, rows, strict=True) if row[0]]
+            ids = await self._index.page(prefix, after, limit)
+            reads = [Call(key, ("HMGET", key, *_LISTED)) for key in map(session_key, ids)]
+            for session, fields in zip(ids, await self._nodes.all(reads), strict=True):
+                if fields[0]:
+                    records.append(_record(session, fields))
+                else:
+                    await self._index.doubt(session)
             if len(ids) < limit:
                 break
             after = ids[-1]
         return records[:limit]
 
     async def count(self) -> int:
-        return int(await self._call("ZCARD", INDEX))
+        return await self._index.count()
+
+    async def first_row(self, session: str) -> int:
+        key = session_key(session, "history")
+        oldest = await self._nodes.call(key, "ZRANGE", key, 0, 0)
+        return int(_CHUNK.unpack_from(oldest[0])[0]) if oldest else 1
 
     async def history(self, session: str, first_row: int, last_row: int) -> list[Chunk]:
-        members = await self._call("EVAL", _HISTORY, 1, _keys(session)[1], first_row, last_row)
+        call = on_session(scripts.HISTORY, session, first_row, last_row)
+        (members,) = await self._nodes.all([call])
         return [Chunk(_CHUNK.unpack_from(m)[0], m[_CHUNK.size :]) for m in members]
 
-    async def frames(self, session: str, first_row: int, limit: int) -> list[Frame]:
-        key = _keys(session)[2]
-        members = await self._call("ZREVRANGEBYSCORE", key, "+inf", first_row, "LIMIT", 0, limit)
+    async def frames(self, session: str, first_row: int, last_row: int, limit: int) -> list[Frame]:
+        key = session_key(session, "frames")
+        members = await self._nodes.call(
+            key, "ZREVRANGEBYSCORE", key, last_row, first_row, "LIMIT", 0, limit
+        )
         return [Frame._make((*_FRAME.unpack_from(m), m[_FRAME.size :])) for m in reversed(members)]
 
     async def subscribe(self, session: str) -> None:
-        assert self._feed
         await self._feed.subscribe(session)
 
     async def unsubscribe(self, session: str) -> None:
-        assert self._feed
-        await self._feed.unsubscribe(session)
+        self._feed.unsubscribe(session)
 
     async def keep_model(self, version: str, name: str, text: str) -> None:
-        if not await self._call("HEXISTS", MODELS, version):
-            await self._call("HSET", MODELS, version, orjson.dumps([name, text]))
+        if version in self._kept_models:
+            # A Redis that was emptied needs it again. One whose node is only away does not.
+            check = Call(MODELS, ("HEXISTS", MODELS, version))
+            patience = BRIEF if self._nodes.is_cluster else FULL
+            (kept,) = await self._nodes.each([check], patience=patience)
+            if kept == 1 or (kept and self._nodes.is_cluster):
+                return
+        await self._change(Call(MODELS, ("HSET", MODELS, version, orjson.dumps([name, text]))))
+        self._kept_models.add(version)
 
     async def model_text(self, version: str) -> tuple[str, str] | None:
-        stored = await self._call("HGET", MODELS, version)
+        stored = await self._nodes.call(MODELS, "HGET", MODELS, version)
         return tuple(orjson.loads(stored)) if stored else None
 
     async def set_upload(self, name: str, version: str | None) -> None:
-        await self._call(
-            *(("HSET", UPLOADS, name, version) if version else ("HDEL", UPLOADS, name))
-        )
-        await self._notify("models")
+        for _ in range(MOST_RIVALS):
+            last = await self._nodes.call(UPLOAD_CHANGES, "HGET", UPLOAD_CHANGES, name)
+            call = scripts.on_keys(
+                scripts.SET_UPLOAD,
+                [UPLOADS, UPLOAD_CHANGES],
+                *(name, version or "", last or "", secrets.token_hex(12), *self._notice("models")),
+            )
+            if await self._change(call):
+                return
+        raise _contended()
 
     async def uploads(self) -> dict[str, str]:
-        stored = await self._call("HGETALL", UPLOADS)
-        return {name.decode(): version.decode() for name, version in stored.items()}
+        stored = [each.decode() for each in await self._nodes.call(UPLOADS, "HGETALL", UPLOADS)]
+        return dict(zip(stored[::2], stored[1::2], strict=True))
 
-    async def _unlist(self, session: str) -> None:
-        await self._call("ZREM", INDEX, session)
-        if await self._call("EXISTS", _keys(session)[0]):  # a claim came in between
-            await self._call("ZADD", INDEX, 0, session)
+    async def _holder(self, session: str) -> _Holder:
+        (found,) = await self._nodes.all([on_session(scripts.LOOK, session)])
+        writer, claim, origin, rows, last_use = (field.decode() for field in found)
+        return _Holder(writer, claim, origin, int(rows), float(last_use))
 
-    async def _notify(self, *notice: str) -> None:
-        # Through a script, which a cluster's client can route by its key.
-        script = "return redis.call('PUBLISH', ARGV[1], ARGV[2])"
-        await self._call("EVAL", script, 1, INDEX, self._space + NOTICES, orjson.dumps(notice))
+    async def _erase(self, session: str, held: _Holder, idle_since: float | str) -> bool:
+        notice = self._notice("deleted", session, held.writer.removeprefix(scripts.DELETING))
+        arguments = (held.writer, held.claim, secrets.token_hex(12), idle_since, *notice)
+        return bool(await self._change(on_session(scripts.DELETE, session, *arguments)))
 
-    async def _call(self, *command: Any) -> Any:
-        async with self._slots:
-            return await _guarded(self._redis.execute_command(*command))
+    async def _change(self, call: Call) -> Any:
+        return (await self._nodes.all([call], durable=True))[0]
 
-    async def _pipeline(self, commands: Sequence[Sequence[Any]]) -> list[Any]:
-        if len(commands) <= 1:
-            return [await self._call(*command) for command in commands]
-        pipeline = self._redis.pipeline(transaction=False)
-        for command in commands:
-            pipeline.execute_command(*command)
-        return list(await _guarded(pipeline.execute()))
+    def _notice(self, *content: object) -> tuple[str, bytes]:
+        return self._feed.notices, orjson.dumps(content)
+
+    async def _keep_tidy(self) -> None:
+        while True:
+            with suppress(StoreError):
+                await self._index.tidy()
+            await asyncio.sleep(TIDY_SECONDS)
