@@ -6,7 +6,7 @@ from typing import Any, Self
 from urllib.parse import quote
 
 from zakai_client.connection import CONNECTION_FAULTS, Backoff, Endpoint, parsed, session_path
-from zakai_client.messages import Answer, Density, Estimate, OneShot, Row, plain_rows
+from zakai_client.messages import Answer, AnyRow, Density, Estimate, OneShot, number, plain_rows
 from zakai_client.stream import AsyncStream
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -46,9 +46,16 @@ class AsyncClient:
         ask: Sequence[str] = (),
         each: bool = True,
         max_held: int = 100_000,
+        max_gap: float | None = None,
     ) -> AsyncStream:
         """Open or resume a session. Without `each` there is one estimate for each batch."""
-        options = {"model": model, "t0": t0, "lateness": lateness, "ask": list(ask)}
+        options = {
+            "model": model,
+            "t0": t0,
+            "lateness": lateness,
+            "max_gap": max_gap,
+            "ask": list(ask),
+        }
         return AsyncStream(self._endpoint, session, options, each, max_held, self._retry_for)
 
     async def watch(
@@ -78,6 +85,8 @@ class AsyncClient:
                         backoff.reset()
                         if message["type"] == "density":
                             yield Density.from_json(message)
+                        elif message["type"] == "rewound":
+                            last_row = 0
                         elif message["type"] == "estimate" and message["row"] != last_row:
                             last_row = message["row"]
                             yield Estimate.from_json(message)
@@ -87,7 +96,7 @@ class AsyncClient:
     async def estimate(
         self,
         model: str,
-        rows: Iterable[Row],
+        rows: Iterable[AnyRow],
         *,
         t0: float | None = None,
         smooth: bool = False,
@@ -108,7 +117,7 @@ class AsyncClient:
     async def fit(
         self,
         model: str,
-        rows: Iterable[Row],
+        rows: Iterable[AnyRow],
         free: Sequence[str],
         *,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -125,6 +134,9 @@ class AsyncClient:
 
     async def models(self) -> list[dict[str, Any]]:
         return list((await self._request("GET", "/v1/models"))["models"])
+
+    async def model(self, name: str) -> dict[str, Any]:
+        return dict(await self._request("GET", f"/v1/models/{quote(name, safe='')}"))
 
     async def put_model(self, name: str, text: str) -> dict[str, Any]:
         return dict(
@@ -145,6 +157,11 @@ class AsyncClient:
 
     async def delete(self, session: str) -> None:
         await self._request("DELETE", session_path(session))
+
+    async def rewind(self, session: str, t: float) -> dict[str, Any]:
+        """Drop the rows after t, which ends any open stream. Gives the session, and "dropped"."""
+        path = f"{session_path(session)}/rewind"
+        return dict(await self._request("POST", path, json={"t": number("t", t)}))
 
     async def history(self, session: str, after: int = 0) -> list[Estimate]:
         """The stored estimates after this row number."""

@@ -1,6 +1,7 @@
 """The sync client: the async one, run on a thread of its own."""
 
 import asyncio
+import os
 import sys
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Iterator, Sequence
@@ -9,7 +10,8 @@ from itertools import islice
 from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 
 from zakai_client.asynchronous import DEFAULT_URL, AsyncClient
-from zakai_client.messages import Density, Estimate, Row, Values
+from zakai_client.errors import InvalidInput
+from zakai_client.messages import AnyRow, Density, Estimate, Values
 from zakai_client.stream import AsyncStream
 
 Arguments = ParamSpec("Arguments")
@@ -17,6 +19,23 @@ Result = TypeVar("Result")
 
 _loop: asyncio.AbstractEventLoop | None = None
 _starting = threading.Lock()
+_inherited: list[object] = []  # kept alive: cleaning up after it would close the parent's sockets
+
+
+def _leave_the_loop_to_the_parent() -> None:
+    """A fork copies the loop but not its thread."""
+    global _loop, _starting
+    _inherited.append(_loop)
+    _loop, _starting = None, threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_leave_the_loop_to_the_parent)
+
+
+def _check_process(owner: int) -> None:
+    if owner != os.getpid():
+        raise InvalidInput("this was opened before a fork, and is the parent's; open another here")
 
 
 def _wait(work: Awaitable[Result]) -> Result:
@@ -51,14 +70,22 @@ class Stream:
     """Get one from `Client.stream`, and use it with `with`. See AsyncStream for each method."""
 
     def __init__(self, stream: AsyncStream) -> None:
-        self._stream = stream
+        self._inner = stream
+        self._owner: int | None = None
 
     def __enter__(self) -> Self:
+        self._owner = self._owner or os.getpid()
         _wait(self._stream.__aenter__())
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        _wait(self._stream.__aexit__(kind))
+        if self._owner == os.getpid():
+            _wait(self._stream.__aexit__(kind))
+
+    @property
+    def _stream(self) -> AsyncStream:
+        _check_process(self._owner or os.getpid())
+        return self._inner
 
     @property
     def latest(self) -> Estimate | None:
@@ -71,7 +98,7 @@ class Stream:
     def send(self, t: float, values: Values | None = None, /, **named: float | None) -> None:
         _wait(self._stream.send(t, values, **named))
 
-    def send_rows(self, rows: Iterable[Row]) -> None:
+    def send_rows(self, rows: Iterable[AnyRow]) -> None:
         """Rows are drawn here, a thousand at a time; use `send` for a source that is slow."""
         source = iter(rows)
         while batch := list(islice(source, 1000)):
@@ -117,10 +144,18 @@ class Client:
         ask: Sequence[str] = (),
         each: bool = True,
         max_held: int = 100_000,
+        max_gap: float | None = None,
     ) -> Stream:
         return Stream(
             self._client.stream(
-                session, model, t0=t0, lateness=lateness, ask=ask, each=each, max_held=max_held
+                session,
+                model,
+                t0=t0,
+                lateness=lateness,
+                ask=ask,
+                each=each,
+                max_held=max_held,
+                max_gap=max_gap,
             )
         )
 
@@ -136,21 +171,29 @@ class Client:
         messages = self._client.watch(
             session, max_rate=max_rate, density_interval=density_interval, states=states, ask=ask
         )
+        owner = os.getpid()
         try:
             while True:
+                _check_process(owner)
                 yield _wait(anext(messages))
-        except GeneratorExit:
-            if not sys.is_finalizing():  # the loop's thread has stopped by then
+        finally:
+            if owner != os.getpid():
+                _inherited.append(messages)
+            elif (
+                sys.exc_info()[0] is GeneratorExit and not sys.is_finalizing()
+            ):  # else it has ended
                 _wait(messages.aclose())
 
     close = _blocking(AsyncClient.close)
     estimate = _blocking(AsyncClient.estimate)
     fit = _blocking(AsyncClient.fit)
     models = _blocking(AsyncClient.models)
+    model = _blocking(AsyncClient.model)
     put_model = _blocking(AsyncClient.put_model)
     sessions = _blocking(AsyncClient.sessions)
     session = _blocking(AsyncClient.session)
     delete = _blocking(AsyncClient.delete)
+    rewind = _blocking(AsyncClient.rewind)
     history = _blocking(AsyncClient.history)
     density = _blocking(AsyncClient.density)
     ask = _blocking(AsyncClient.ask)

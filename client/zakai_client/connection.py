@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import random
 import time
 from collections.abc import Mapping
@@ -42,15 +43,16 @@ class Endpoint:
         self.http, self.ws = f"http{secure}://{rest}", f"ws{secure}://{rest}"
         self.headers = {"Authorization": f"Bearer {key}"} if key else {}
         self.timeout = timeout
-        self._client: httpx.AsyncClient | None = None
+        self._clients: dict[int, httpx.AsyncClient] = {}  # a fork must leave its parent's alone
 
     async def request(
         self, method: str, path: str, options: Mapping[str, Any] | None = None, **body: Any
     ) -> Any:
         """One REST call; `body` is httpx's `json` or `content`. Returns the parsed reply."""
-        self._client = self._client or httpx.AsyncClient(headers=self.headers, timeout=self.timeout)
+        if (process := os.getpid()) not in self._clients:
+            self._clients[process] = httpx.AsyncClient(headers=self.headers, timeout=self.timeout)
         try:
-            reply = await self._client.request(
+            reply = await self._clients[process].request(
                 method, self.http + path, params=query(options or {}), **body
             )
         except httpx.TransportError as error:
@@ -76,9 +78,8 @@ class Endpoint:
         return found
 
     async def close(self) -> None:
-        if self._client:
-            await self._client.aclose()
-            self._client = None
+        if client := self._clients.pop(os.getpid(), None):
+            await client.aclose()
 
     async def connect(self, path: str, options: Mapping[str, Any]) -> ClientConnection:
         try:

@@ -15,6 +15,9 @@ class Row(TypedDict):
     values: NotRequired[Values]
 
 
+AnyRow = Row | Mapping[str, Any]  # also flat, as in {"t": 1, "depth": 30}
+
+
 @dataclass(frozen=True)
 class _Message:
     @classmethod
@@ -80,5 +83,25 @@ def plain_row(t: float, values: Values) -> Row:
     }
 
 
-def plain_rows(rows: Iterable[Row]) -> list[Row]:
-    return [plain_row(row["t"], row.get("values", {})) for row in rows]
+def split_row(row: AnyRow) -> tuple[Any, Values]:
+    """A row's time and readings, which may stand under "values" or beside "t"."""
+    if not hasattr(row, "keys") or "t" not in row.keys():  # noqa: SIM118 (a pandas Series)
+        raise InvalidInput(
+            f'{row!r:.60} is not a row; write it like {{"t": 1, "z": 2}}', "invalid_message"
+        )
+    flat: dict[str, Any] = dict(row)
+    time, nested = flat.pop("t"), {}
+    if hasattr(flat.get("values"), "items"):
+        nested = flat.pop("values")
+    if isinstance(flat.get("truth"), list):  # the hidden path, as `zakai simulate` adds it
+        del flat["truth"]
+    if not flat:
+        return time, nested
+    if twice := [name for name in flat if name in nested]:
+        problem = f"{twice[0]}: stands both in the row and under its values; give it once"
+        raise InvalidInput(problem, "invalid_message")
+    return time, {**nested, **flat}
+
+
+def plain_rows(rows: Iterable[AnyRow]) -> list[Row]:
+    return [plain_row(*split_row(row)) for row in rows]

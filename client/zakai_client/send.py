@@ -5,12 +5,21 @@ import math
 import os
 import sys
 import time
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain, islice
+from typing import Any, TypeVar
 
 from zakai_client.asynchronous import DEFAULT_URL
-from zakai_client.blocking import Client
-from zakai_client.errors import InvalidInput, ZakaiError
-from zakai_client.tables import read_rows
+from zakai_client.blocking import Client, Stream
+from zakai_client.checks import RowChecker
+from zakai_client.errors import InvalidInput, LimitReached, NotFound, Unavailable, ZakaiError
+from zakai_client.resuming import Resumption
+from zakai_client.tables import Line, read_rows
+
+Result = TypeVar("Result")
+
+RETRY_SECONDS = 0.5
 
 
 def _arguments() -> argparse.Namespace:
@@ -34,8 +43,12 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument(
         "--empty", choices=["lost", "left-out"], help="what an empty increment or count cell means"
     )
+    parser.add_argument("--max-gap", type=float, help="refuse a row this far past the last")
     parser.add_argument(
-        "--resume", action="store_true", help="skip as many rows as the session holds"
+        "--resume", action="store_true", help="skip the rows that the session holds"
+    )
+    parser.add_argument(
+        "--rewind", type=float, metavar="T", help="first drop the session's rows after this time"
     )
     parser.add_argument(
         "--retry-for", type=float, default=30.0, help="seconds to wait for the server"
@@ -46,42 +59,110 @@ def _arguments() -> argparse.Namespace:
     return arguments
 
 
-def _send(client: Client, arguments: Any) -> None:
-    opened = client.stream(
-        arguments.session, arguments.model, t0=arguments.t0, lateness=arguments.lateness, each=False
-    )
-    with opened as stream:
-        session = client.session(arguments.session)
-        model = session["definition"]
-        columns = [*(channel["name"] for channel in model["channels"]), *model["inputs"]]
-        spans = [c["name"] for c in model["channels"] if c["kind"] in ("increment", "count")]
-        ignored: list[str] = []
-        skip, sent, origin = session["rows"] if arguments.resume else 0, 0, None
-        for index, (line, row) in enumerate(
-            read_rows(arguments.file, columns, spans, arguments.empty, ignored)
-        ):
-            if index == 0 and ignored:
-                print(
-                    f"note: ignoring the columns {', '.join(map(repr, ignored))}", file=sys.stderr
-                )
-            if index < skip:
-                continue
-            origin = origin or (time.monotonic(), row["t"])
-            if (
-                wait := origin[0] + (row["t"] - origin[1]) / arguments.speed - time.monotonic()
-            ) > 0:
+def _patiently(call: Callable[[], Result], seconds: float) -> Result:
+    deadline = time.monotonic() + seconds
+    while True:
+        try:
+            return call()
+        except Unavailable:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(RETRY_SECONDS)
+
+
+def _stored(client: Client, session: str) -> dict[str, Any] | None:
+    try:
+        return client.session(session)
+    except NotFound as error:
+        if error.code != "unknown_session":
+            raise
+    return None
+
+
+def _lines(arguments: Any, model: dict[str, Any]) -> Iterator[Line]:
+    ignored: list[str] = []
+    columns, spans = _names(model) + list(model["inputs"]), _names(model, "increment", "count")
+    for index, line in enumerate(
+        read_rows(arguments.file, columns, spans, arguments.empty, ignored)
+    ):
+        if ignored and not index:
+            print(f"note: ignoring the columns {', '.join(map(repr, ignored))}", file=sys.stderr)
+        yield line
+
+
+def _names(model: dict[str, Any], *kinds: str) -> list[str]:
+    return [c["name"] for c in model["channels"] if c["kind"] in kinds or not kinds]
+
+
+def _with_first_checked(
+    lines: Iterator[Line], model: dict[str, Any], follows: dict[str, Any] | None, hint: str = ""
+) -> Iterator[Line]:
+    """So that a file that is plainly wrong creates no session, and unseats no writer."""
+    first, latest = list(islice(lines, 1)), follows and follows["estimate"]
+    ready = {
+        "columns": _names(model) + list(model["inputs"]),
+        "counted": _names(model, "count", "event"),
+        "lateness": follows["lateness"] if follows else 0,
+        "t": latest["t"] if latest else None,
+        "t0": None,
+    }
+    for line in first:
+        with _at(line, hint):
+            RowChecker(ready, None).cells(line.t, line.values)
+    return chain(first, lines)
+
+
+@contextmanager
+def _at(line: Line, hint: str = "") -> Iterator[None]:
+    try:
+        yield
+    except InvalidInput as error:
+        hint = hint if error.code == "time_backwards" else ""
+        raise InvalidInput(f"line {line.number}: {error}{hint}", error.code) from None
+
+
+def _stream(client: Client, arguments: Any, lines: Iterator[Line]) -> Stream:
+    options = {name: getattr(arguments, name) for name in ("t0", "lateness", "max_gap")}
+    stream = client.stream(arguments.session, arguments.model, each=False, **options)
+    with ExitStack() as reporting, stream:
+        held, origin = stream.acknowledged, None
+        reporting.callback(
+            lambda: print(f"{stream.acknowledged - held} rows stored in {arguments.session}")
+        )
+        for line in lines:
+            origin = origin or (time.monotonic(), line.t)
+            due = origin[0] + (line.t - origin[1]) / arguments.speed
+            if (wait := due - time.monotonic()) > 0:
                 time.sleep(min(wait, 1e6))
-            try:
-                stream.send(row["t"], row["values"])
-            except InvalidInput as error:
-                hint = (
-                    "; --resume skips the rows that the session holds"
-                    if session["rows"] and not sent
-                    else ""
-                )
-                raise InvalidInput(f"line {line}: {error}{hint}") from None
-            sent += 1
-    print(f"{sent} rows stored in {arguments.session}")
+            with _at(line):
+                stream.send(line.t, line.values)
+    return stream
+
+
+def _send(client: Client, arguments: Any) -> None:
+    name, resumption = arguments.session, None
+    session = _patiently(lambda: _stored(client, name), arguments.retry_for)
+    if not (session or arguments.model):
+        raise InvalidInput(f"--model: missing; there is no session {name!r}, so name its model")
+    model = session["definition"] if session else client.model(arguments.model)
+    only_rewinds = arguments.rewind is not None and arguments.file.isatty()
+    lines = iter(()) if only_rewinds else _with_first_checked(_lines(arguments, model), model, None)
+    if session and arguments.rewind is not None:
+        session |= client.rewind(name, arguments.rewind)
+        print(f"{session['dropped']} rows dropped from {name}")
+    if session and arguments.resume:
+        resumption = Resumption(client.history(name), session["lateness"])
+        lines = resumption.lacking(lines)
+    lines = _with_first_checked(lines, model, session, ". --resume skips the rows that it holds")
+    try:
+        stream = _stream(client, arguments, lines)
+    except (InvalidInput, LimitReached):
+        if not session and (made := _stored(client, name)) and not made["rows"]:
+            client.delete(name)
+        raise
+    if resumption:
+        print(f"{resumption.matched + resumption.assumed} rows were there already", end="")
+        print(f" ({resumption.assumed} too old to compare)" if resumption.assumed else "")
     if last := stream.latest:
         states = zip(model["states"], last.mean, last.variance, strict=True)
         described = ", ".join(

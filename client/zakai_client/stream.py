@@ -10,9 +10,16 @@ from typing import Any, Self
 from websockets.asyncio.client import ClientConnection
 from websockets.exceptions import ConnectionClosed
 
-from zakai_client.connection import CONNECTION_FAULTS, Backoff, Endpoint, parsed, session_path
-from zakai_client.errors import InvalidInput, ZakaiError
-from zakai_client.messages import Estimate, Row, Values
+from zakai_client.connection import (
+    CONNECTION_FAULTS,
+    FIRST_DELAY,
+    Backoff,
+    Endpoint,
+    parsed,
+    session_path,
+)
+from zakai_client.errors import InvalidInput, TakenOver, ZakaiError
+from zakai_client.messages import AnyRow, Estimate, Values, split_row
 from zakai_client.outbox import Outbox
 
 MOST_UNREAD = 100_000  # estimates; older ones are dropped
@@ -72,13 +79,13 @@ class AsyncStream:
         """Queue a row; wait only if too many are not yet acknowledged."""
         await self.send_rows([{"t": t, "values": {**(values or {}), **named}}])
 
-    async def send_rows(self, rows: Iterable[Row]) -> None:
+    async def send_rows(self, rows: Iterable[AnyRow]) -> None:
         """Queue rows in turn. At a bad one this raises, and those before it stay queued."""
         box = self._box
         for row in rows:
             if self._failure or box.held >= self._max_held:
                 await self._until(lambda: not self._failure and box.held < self._max_held)
-            box.add(row["t"], row.get("values", {}))
+            box.add(*split_row(row))
             self._to_send.set()
             if len(box.waiting) % box.frame_rows == 0:
                 await asyncio.sleep(0)
@@ -148,7 +155,7 @@ class AsyncStream:
         ready = parsed(await socket.recv())
         again = []
         if self._outbox is None:
-            self._outbox = Outbox(ready, self._each)
+            self._outbox = Outbox(ready, self._each, self._options["max_gap"])
             self._options["resume"] = "true"
             self._last_row = ready["rows"]
         else:
@@ -162,6 +169,10 @@ class AsyncStream:
         try:
             while True:
                 self._receive(parsed(await socket.recv()))
+        except TakenOver:
+            # Perhaps by our own earlier attempt, which a frozen server has only now got to.
+            # The next connection resumes, so it is refused if there really is a rival.
+            await asyncio.sleep(FIRST_DELAY)
         finally:
             sending.cancel()
 

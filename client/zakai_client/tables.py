@@ -7,12 +7,19 @@ import json
 import math
 from collections.abc import Collection, Iterator
 from itertools import chain
+from typing import NamedTuple
 
 from zakai_client.errors import InvalidInput
-from zakai_client.messages import Row
+from zakai_client.messages import Values, plain_row, split_row
 
 _NULLS = ("na", "nan", "n/a", "null")
 _CONVERT = "or pipe the file through `zakai convert MODEL FILE`"
+
+
+class Line(NamedTuple):
+    number: int
+    t: float
+    values: Values
 
 
 def read_rows(
@@ -21,15 +28,15 @@ def read_rows(
     spans: Collection[str],
     empty: str | None,
     ignored: list[str],
-) -> Iterator[tuple[int, Row]]:
-    """Each row with its line number. Columns that the model lacks are added to `ignored`."""
+) -> Iterator[Line]:
+    """Columns that the model lacks are added to `ignored`."""
     wide = file.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = io.TextIOWrapper(file, "utf-16" if wide else "utf-8-sig", errors="replace")
     lines = ((number, line) for number, line in enumerate(text, 1) if line.strip(" \t\n,;"))
     number, first = next(lines, (0, ""))
     if first.lstrip().startswith("{"):
         for number, line in chain([(number, first)], lines):  # noqa: B020
-            yield number, _json_row(number, line)
+            yield _json_row(number, line)
         return
     delimiter = max(",;\t", key=first.count)
     known = {name.casefold(): name for name in ("t", *columns)}
@@ -62,7 +69,7 @@ def read_rows(
                 values[name] = None
         if (time := values.pop("t", None)) is None:
             raise InvalidInput(f"line {number}, column t: the time is missing; give every row one")
-        yield number, {"t": time, "values": values}
+        yield Line(number, time, values)
 
 
 def _number(line: int, name: str, cell: str) -> float | None:
@@ -78,11 +85,11 @@ def _number(line: int, name: str, cell: str) -> float | None:
     )
 
 
-def _json_row(number: int, line: str) -> Row:
+def _json_row(number: int, line: str) -> Line:
     try:
-        content = json.loads(line)
-        if content.keys() <= {"t", "values", "truth"} and not isinstance(content["t"], str):
-            return {"t": float(content["t"]), "values": dict(content.get("values", {}))}
-    except (ValueError, TypeError, KeyError, AttributeError, RecursionError, OverflowError):
-        pass
-    raise InvalidInput(f'line {number}: not a row; write it like {{"t": 1, "values": {{"z": 2}}}}')
+        row = plain_row(*split_row(json.loads(line)))
+    except InvalidInput as error:
+        raise InvalidInput(f"line {number}: {error}", error.code) from None
+    except (ValueError, RecursionError):
+        raise InvalidInput(f'line {number}: not a row; write it like {{"t": 1, "z": 2}}') from None
+    return Line(number, row["t"], row["values"])

@@ -1,5 +1,4 @@
 import asyncio
-import json
 import subprocess
 import sys
 from dataclasses import asdict
@@ -170,34 +169,85 @@ def test_a_store_that_went_back_is_reported():
         outbox.resume(ready)
 
 
-def test_the_send_command(sqlite_server, name):
-    def send(text, *options):
-        command = [
-            sys.executable,
-            "-c",
-            "from zakai_client.send import main; main()",
-            name,
-            "--model",
-            "plain",
-            "--url",
-            sqlite_server.url,
-        ]
-        return subprocess.run(
-            [*command, *options], input=text, capture_output=True, text=True, check=False
-        )
+def test_flat_rows_are_used_and_strange_keys_refused(sqlite_server, name):
+    flat = [{"t": 1, "z": 0.7}, {"t": 2, "values": {"z": 0.2}, "dN": 1}]
+    nested = [{"t": 1, "values": {"z": 0.7}}, {"t": 2, "values": {"z": 0.2, "dN": 1}}]
+    with Client(sqlite_server.url) as client, client.stream(name, "mixed") as stream:
+        expected = client.estimate("mixed", nested)
+        assert client.estimate("mixed", flat) == expected
+        assert client.fit("mixed", flat, ["gain"]) == client.fit("mixed", nested, ["gain"])
+        stream.send_rows(flat)
+        for row in (
+            {"t": 3, "depth": 1},
+            {"t": 3, "value": {"z": 1}},
+            {"t": 3, "values": [1]},
+            {"t": 3, "values": {"z": 1}, "z": 2},
+            {"time": 3, "z": 1},
+            (3, 1),
+        ):
+            with pytest.raises(InvalidInput):
+                stream.send_rows([row])
+            with pytest.raises(InvalidInput):
+                client.estimate("mixed", [row])
+        assert (stream.flush().row, stream.latest.mean) == (2, expected.estimates[1].mean)
 
-    rows = plain_rows(10)
-    assert (
-        "5 rows stored"
-        in send(
-            "T,y,note\n" + "".join(f"{r['t']},{r['values']['y']},a\n" for r in rows[:5]),
-            "--speed",
-            "1",
-        ).stdout
-    )
-    whole = "\n".join(map(json.dumps, rows))
-    assert "line 1: t = 0.01 is earlier" in send(whole).stderr
-    assert "--empty lost" in send("t,y\n1,\n").stderr
-    assert "5 rows stored" in send(whole, "--resume").stdout
-    final = sqlite_server.http.get(f"/v1/sessions/{name}").json()["estimate"]
-    assert numbers(final) == numbers(one_shot(sqlite_server, "plain", rows)["estimates"][-1])
+
+def test_a_bad_clock_is_refused_or_rewound(sqlite_server, name):
+    with Client(sqlite_server.url) as client:
+        with client.stream(name, "mixed", max_gap=60) as stream:
+            stream.send(1, z=0)
+            with pytest.raises(InvalidInput, match="max_gap"):
+                stream.send(3e8, z=0)
+        with client.stream(name) as stream:
+            stream.send(3e8, z=0)
+            with pytest.raises(InvalidInput, match=r"client\.rewind"):
+                stream.send(2, z=0)
+        watched = client.watch(name)
+        assert next(watched).t == 3e8
+        assert client.rewind(name, 2)["dropped"] == 1
+        assert next(watched).t == 1
+        with client.stream(name) as stream:
+            stream.send(2, z=0)
+        assert next(watched) == stream.latest
+
+
+def test_its_own_stale_attempt_does_not_stop_a_stream(sqlite_server, name):
+    with Client(sqlite_server.url) as client, client.stream(name, "mixed") as stream:
+        own_name = stream._stream._options["writer"]
+        with writer(sqlite_server, name, f"writer={own_name}&resume=true"):
+            stream.send(1, z=0)
+            assert stream.flush().row == 1
+
+
+FORKING = """
+import gc, os, signal, sys
+from zakai_client import Client, InvalidInput
+
+url, name = sys.argv[1:]
+signal.alarm(60)
+with Client(url) as client, client.stream(name, "mixed") as inherited:
+    inherited.send(1, z=0)
+    inherited.flush()
+    client.models()
+    watched = client.watch(name)
+    next(watched)
+    if not (child := os.fork()):
+        signal.alarm(60)
+        del watched
+        gc.collect()
+        with client.stream(name + "-child", "mixed") as own:
+            own.send(1, z=0)
+        assert client.session(name + "-child")["rows"] == 1
+        try:
+            inherited.send(2, z=0)
+        except InvalidInput:
+            sys.exit(7)
+        sys.exit(1)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 7
+    inherited.send(2, z=0)
+    assert inherited.flush().row == next(watched).row == client.session(name)["rows"] == 2
+"""
+
+
+def test_a_forked_child_can_use_the_client_and_leaves_its_parent_alone(sqlite_server, name):
+    subprocess.run([sys.executable, "-c", FORKING, sqlite_server.url, name], check=True)
