@@ -4,7 +4,8 @@
 
 x-environment: &environment
   ZAKAI_KEYS: ${ZAKAI_KEYS:?set ZAKAI_KEYS to 'SCOPE KEY', as at the top of docker-compose.yml}
-  ZAKAI_ALLOWED_HOSTS: ${ZAKAI_ALLOWED_HOSTS:-localhost}
+  # Other containers, such as Prometheus, call these services by name.
+  ZAKAI_ALLOWED_HOSTS: zakai,replica-1,replica-2,balancer,${ZAKAI_ALLOWED_HOSTS:-localhost}
 
 x-server: &server
   build:

@@ -65,6 +65,16 @@ def test_the_compose_file_matches_the_other_files():
     assert re.search(r"^USER zakai$", DOCKERFILE, re.M)
 
 
+def test_other_containers_can_scrape_each_service_by_name(tmp_path, models):
+    hosts = COMPOSE["services"]["replica-1"]["environment"]["ZAKAI_ALLOWED_HOSTS"]
+    assert hosts == COMPOSE["services"]["zakai"]["environment"]["ZAKAI_ALLOWED_HOSTS"]
+    hosts = re.sub(r"\$\{.*\}", "public.test", hosts)
+    with Server(tmp_path, "--models", models, environment={"ZAKAI_ALLOWED_HOSTS": hosts}) as server:
+        for name in (*COMPOSE["services"], "public.test"):
+            reply = server.http.get("/metrics", headers={"Host": f"{name}:8000"})
+            assert reply.status_code == (403 if name == "redis" else 200)
+
+
 def test_the_replica_topology_with_the_real_configurations(tmp_path, models):
     need("redis-server")
     redis = RedisServer(tmp_path / "redis")
@@ -96,7 +106,12 @@ def test_the_replica_topology_with_the_real_configurations(tmp_path, models):
                 assert not is_healthy(victim)
                 stream.flush()
                 victim.start()
-            stream.send_rows(rows[2000:])
+            # Whichever replica has the stream, the balancer cuts it when that one freezes.
+            for start, victim, other in ((2000, one, two), (2500, two, one)):
+                wait_until(other.is_ready)
+                with victim.frozen():
+                    stream.send_rows(rows[start : start + 500])
+                    wait_until(lambda end=start + 500: stream.acknowledged == end, 60)
         wait_until(balancer.is_ready)
         one.http.headers["Authorization"] = f"Bearer {KEY}"
         assert stream.latest.mean == one_shot(one, "plain", rows)["estimates"][-1]["mean"]
