@@ -11,15 +11,15 @@ from fastapi.staticfiles import StaticFiles
 from starlette.exceptions import HTTPException
 from starlette.middleware.cors import CORSMiddleware
 
-from app import demo
-from app.decode import BATCH, FIT_REQUEST, ONE_SHOT, REWIND_REQUEST
-from app.gate import Gate, error_response, listed
-from app.keys import Keys
-from app.routes import estimate, fit, models, queries, sessions, status, stream, watch
-from app.routes.common import ID_ADVICE
-from app.routes.options import refuse_near_misses
-from app.service import Service
-from filters.errors import ZakaiError
+from zakai.app import demo
+from zakai.app.decode import BATCH, FIT_REQUEST, ONE_SHOT, REWIND_REQUEST
+from zakai.app.gate import Gate, error_response, listed
+from zakai.app.keys import Keys
+from zakai.app.routes import estimate, fit, models, queries, sessions, status, stream, watch
+from zakai.app.routes.common import ID_ADVICE
+from zakai.app.routes.options import refuse_near_misses
+from zakai.app.service import Service
+from zakai.filters.errors import ZakaiError
 
 DASHBOARD = Path(__file__).with_name("dashboard")
 

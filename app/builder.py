@@ -9,14 +9,14 @@ import threading
 import time
 from contextlib import suppress
 
-from app.settings import Settings
+from zakai.app.settings import Settings
 
 WATCH_SECONDS = 0.02
 
 
 async def build_apart(name: str, text: str, settings: Settings) -> None:
-    from filters.errors import ModelError
-    from precompute.warm import python_command
+    from zakai.filters.errors import ModelError
+    from zakai.precompute.warm import python_command
 
     command, environment = python_command(__name__)
     environment = {k: v for k, v in environment.items() if k not in ("ZAKAI_KEYS", "ZAKAI_STORE")}
@@ -68,9 +68,9 @@ def _main() -> int:
         threading.Thread(target=_watch, args=(megabytes, seconds), daemon=True).start()
     with suppress(OSError):
         os.nice(10)
-    from filters.errors import ZakaiError
-    from filters.model_file import parse_model
-    from precompute.artifacts import load_tracker
+    from zakai.filters.errors import ZakaiError
+    from zakai.filters.model_file import parse_model
+    from zakai.precompute.artifacts import load_tracker
 
     try:
         load_tracker(parse_model(text, name))

@@ -6,17 +6,17 @@ from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
-from app import wire
-from app.builder import build_apart
-from app.decode import RowReader
-from app.model_files import version_of
-from app.settings import Settings
-from app.stores.protocol import Store, StoreError
-from filters.errors import ZakaiError, quoted, suggest
-from filters.model import Model
-from filters.model_file import parse_model
-from precompute.artifacts import load_tracker
-from precompute.matrices import Progress, silent
+from zakai.app import wire
+from zakai.app.builder import build_apart
+from zakai.app.decode import RowReader
+from zakai.app.model_files import version_of
+from zakai.app.settings import Settings
+from zakai.app.stores.protocol import Store, StoreError
+from zakai.filters.errors import ZakaiError, quoted, suggest
+from zakai.filters.model import Model
+from zakai.filters.model_file import parse_model
+from zakai.precompute.artifacts import load_tracker
+from zakai.precompute.matrices import Progress, silent
 
 OLD_VERSIONS_KEPT = 32
 

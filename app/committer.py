@@ -6,11 +6,11 @@ import time
 from collections import defaultdict
 from collections.abc import Hashable
 
-from app.metrics import Metrics
-from app.session import Session
-from app.stores.protocol import Store, StoreError
-from app.work import Turns
-from filters.errors import ZakaiError
+from zakai.app.metrics import Metrics
+from zakai.app.session import Session
+from zakai.app.stores.protocol import Store, StoreError
+from zakai.app.work import Turns
+from zakai.filters.errors import ZakaiError
 
 # Longer than a socket's turn: this one task works for them all, and must keep up with them.
 TURN_SECONDS = 0.01

@@ -12,11 +12,11 @@ import numpy as np
 import orjson
 from pydantic import TypeAdapter, ValidationError
 
-from app import wire
-from filters.arrays import Floats
-from filters.errors import DataError, RowError, quoted, suggest
-from filters.model import Model
-from filters.rows import LEFT_OUT, NULL, Rows
+from zakai.app import wire
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, RowError, quoted, suggest
+from zakai.filters.model import Model
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
 
 Shape = TypeVar("Shape")
 

@@ -7,12 +7,12 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from app import wire
-from app.decode import Observation
-from app.routes.common import SessionId, permitted, reply, returns
-from app.service import Service
-from app.writers import Opening, unknown_session
-from filters.simulate import Simulator
+from zakai.app import wire
+from zakai.app.decode import Observation
+from zakai.app.routes.common import SessionId, permitted, reply, returns
+from zakai.app.service import Service
+from zakai.app.writers import Opening, unknown_session
+from zakai.filters.simulate import Simulator
 
 SENSORS = {
     "two-peaks": ("double-well", 50),

@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import orjson
 
-from app import wire
-from filters.arrays import Floats
-from filters.estimates import Density
-from filters.flags import flag_names
-from filters.rows import Rows
-from filters.track import Applied
+from zakai.app import wire
+from zakai.filters.arrays import Floats
+from zakai.filters.estimates import Density
+from zakai.filters.flags import flag_names
+from zakai.filters.rows import Rows
+from zakai.filters.track import Applied
 
 ROW, SEQ, TIME, MEAN = range(4)
 _HEADER = struct.Struct("<HH")

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app import wire
-from app.encode import MEAN, ROW, SEQ, estimates_of, records_of
-from filters.arrays import Floats
-from filters.errors import DataError, RowError
-from filters.questions import Question, answer
-from filters.rows import Rows
-from filters.smoother import Visitor, smooth
-from filters.track import Applied, Track, apply_rows, check_rows
-from filters.tracker import Tracker
+from zakai.app import wire
+from zakai.app.encode import MEAN, ROW, SEQ, estimates_of, records_of
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, RowError
+from zakai.filters.questions import Question, answer
+from zakai.filters.rows import Rows
+from zakai.filters.smoother import Visitor, smooth
+from zakai.filters.track import Applied, Track, apply_rows, check_rows
+from zakai.filters.tracker import Tracker
 
 
 class Step(NamedTuple):

@@ -8,11 +8,11 @@ from starlette.datastructures import Headers
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from app.keys import Keys
-from app.refusals import REFUSALS, error_text
-from app.service import Service
-from app.settings import Settings
-from filters.errors import ZakaiError, quoted
+from zakai.app.keys import Keys
+from zakai.app.refusals import REFUSALS, error_text
+from zakai.app.service import Service
+from zakai.app.settings import Settings
+from zakai.filters.errors import ZakaiError, quoted
 
 SUBPROTOCOL = "zakai.v1"
 PROBES = ("/healthz", "/readyz")

@@ -3,7 +3,7 @@
 import asyncio
 import time
 
-from app.stores.protocol import Store, StoreError
+from zakai.app.stores.protocol import Store, StoreError
 
 ANSWER_SECONDS = 2.0
 LEAST_INTERVAL_SECONDS = 0.1  # anyone may ask, and each trial is a synced write

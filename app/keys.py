@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from filters.errors import ZakaiError
+from zakai.filters.errors import ZakaiError
 
 SCOPES = ("read", "write", "admin")  # each includes those before it
 _KEY = re.compile(r"[A-Za-z0-9._~-]{16,256}")  # what a WebSocket subprotocol can carry

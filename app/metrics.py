@@ -2,9 +2,9 @@
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
-from app.catalog import Served
-from app.evaluate import Step
-from filters.flags import flag_names
+from zakai.app.catalog import Served
+from zakai.app.evaluate import Step
+from zakai.filters.flags import flag_names
 
 _SECONDS = (1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1, 3, 10)
 

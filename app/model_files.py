@@ -4,9 +4,9 @@ import codecs
 import hashlib
 from pathlib import Path
 
-from filters.errors import ModelError, suggest
-from filters.model import Model
-from filters.model_file import MAX_CHARACTERS, parse_model
+from zakai.filters.errors import ModelError, suggest
+from zakai.filters.model import Model
+from zakai.filters.model_file import MAX_CHARACTERS, parse_model
 
 BUNDLED = Path(__file__).with_name("models")
 

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.encode import MEAN, TIME
-from app.evaluate import Step
-from app.files.options import FileError
-from filters.arrays import Floats
-from filters.marginals import marginal
-from filters.method import Method
-from filters.model import Model
-from filters.solver import Belief
-from filters.tracker import Tracker
+from zakai.app.encode import MEAN, TIME
+from zakai.app.evaluate import Step
+from zakai.app.files.options import FileError
+from zakai.filters.arrays import Floats
+from zakai.filters.marginals import marginal
+from zakai.filters.method import Method
+from zakai.filters.model import Model
+from zakai.filters.solver import Belief
+from zakai.filters.tracker import Tracker
 
 MOST_COLUMNS = 600
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from app import wire
-from app.catalog import Served
-from app.encode import density_of
-from filters.marginals import marginal
-from filters.tracker import FilterState
+from zakai.app import wire
+from zakai.app.catalog import Served
+from zakai.app.encode import density_of
+from zakai.filters.marginals import marginal
+from zakai.filters.tracker import FilterState
 
 
 def density_message(

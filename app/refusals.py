@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import orjson
 
-from filters.errors import ZakaiError
+from zakai.filters.errors import ZakaiError
 
 
 class Refusal(NamedTuple):

@@ -5,8 +5,8 @@ import logging
 import time
 from contextlib import suppress
 
-from app.stores.protocol import StoreError
-from app.writers import Writers
+from zakai.app.stores.protocol import StoreError
+from zakai.app.writers import Writers
 
 PAGE = 500
 LONGEST_PAUSE_SECONDS = 600

@@ -4,16 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.encode import ROW, SEQ, TIME, rows_of, unpack
-from app.evaluate import merge_history
-from app.session import Session
-from app.stores.protocol import Store
-from app.wire import LARGEST_SEQ
-from app.work import Check
-from filters.arrays import Floats
-from filters.errors import ZakaiError
-from filters.snapshot import decode_track
-from filters.track import Track, apply_rows
+from zakai.app.encode import ROW, SEQ, TIME, rows_of, unpack
+from zakai.app.evaluate import merge_history
+from zakai.app.session import Session
+from zakai.app.stores.protocol import Store
+from zakai.app.wire import LARGEST_SEQ
+from zakai.app.work import Check
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ZakaiError
+from zakai.filters.snapshot import decode_track
+from zakai.filters.track import Track, apply_rows
 
 
 class Rewind(NamedTuple):

@@ -16,18 +16,18 @@ import uvicorn
 import uvloop
 from threadpoolctl import threadpool_limits
 
-from app.api import make_api
-from app.catalog import Served
-from app.demo import start_sensors
-from app.gate import check_exposure
-from app.keys import Keys
-from app.logs import configure_logs
-from app.model_files import read_folder
-from app.service import Service
-from app.settings import Settings
-from filters.errors import ModelError, ZakaiError
-from filters.model import Model
-from precompute.warm import warm_kernels
+from zakai.app.api import make_api
+from zakai.app.catalog import Served
+from zakai.app.demo import start_sensors
+from zakai.app.gate import check_exposure
+from zakai.app.keys import Keys
+from zakai.app.logs import configure_logs
+from zakai.app.model_files import read_folder
+from zakai.app.service import Service
+from zakai.app.settings import Settings
+from zakai.filters.errors import ModelError, ZakaiError
+from zakai.filters.model import Model
+from zakai.precompute.warm import warm_kernels
 
 SWITCH_SECONDS = 0.0002  # the longest that a worker thread may keep the event loop waiting
 COLLECT_AFTER = (10_000, 5, 100)  # a row's objects die young by themselves, with no collector

@@ -6,19 +6,19 @@ from collections.abc import Coroutine, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from app.catalog import Catalog, Served
-from app.health import StoreHealth
-from app.metrics import Metrics
-from app.retention import retire_idle_sessions
-from app.settings import Settings
-from app.stores.protocol import Record, Store, StoreError, deleted, taken_over
-from app.stores.sqlite import SqliteStore
-from app.topics import Topics
-from app.work import Workers
-from app.writers import Writers, unknown_session
-from filters.errors import ZakaiError
-from filters.snapshot import decode_track
-from filters.track import Track
+from zakai.app.catalog import Catalog, Served
+from zakai.app.health import StoreHealth
+from zakai.app.metrics import Metrics
+from zakai.app.retention import retire_idle_sessions
+from zakai.app.settings import Settings
+from zakai.app.stores.protocol import Record, Store, StoreError, deleted, taken_over
+from zakai.app.stores.sqlite import SqliteStore
+from zakai.app.topics import Topics
+from zakai.app.work import Workers
+from zakai.app.writers import Writers, unknown_session
+from zakai.filters.errors import ZakaiError
+from zakai.filters.snapshot import decode_track
+from zakai.filters.track import Track
 
 UPKEEP_SECONDS = 10.0
 
@@ -30,8 +30,8 @@ def make_store(settings: Settings) -> Store:
         if settings.wait_replicas:
             raise StoreError("--wait-replicas: SQLite has no replicas; give --store, or drop this")
         return SqliteStore(Path(settings.data))
-    from app.stores.redis.nodes import Durability  # most servers need not import the client
-    from app.stores.redis.store import RedisStore
+    from zakai.app.stores.redis.nodes import Durability  # most servers need not import the client
+    from zakai.app.stores.redis.store import RedisStore
 
     return RedisStore(settings.store, Durability(settings.wait_replicas, settings.wait_for_disk))
 

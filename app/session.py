@@ -7,19 +7,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from app.catalog import Served
-from app.decode import Observation
-from app.encode import ROW, pack, pack_rewound
-from app.evaluate import Step, merge_history, take_rewindable_step
-from app.settings import Settings
-from app.stores.protocol import Chunk, Commit, Frame, Record
-from app.wire import LARGEST_SEQ
-from app.work import Check
-from filters.arrays import Floats
-from filters.errors import DataError, RowError, ZakaiError
-from filters.questions import Question
-from filters.snapshot import decode_track, encode_track
-from filters.track import Track, check_gaps
+from zakai.app.catalog import Served
+from zakai.app.decode import Observation
+from zakai.app.encode import ROW, pack, pack_rewound
+from zakai.app.evaluate import Step, merge_history, take_rewindable_step
+from zakai.app.settings import Settings
+from zakai.app.stores.protocol import Chunk, Commit, Frame, Record
+from zakai.app.wire import LARGEST_SEQ
+from zakai.app.work import Check
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, RowError, ZakaiError
+from zakai.filters.questions import Question
+from zakai.filters.snapshot import decode_track, encode_track
+from zakai.filters.track import Track, check_gaps
 
 RATE_SECONDS = 3.0
 FRAMES_KEPT = 400

@@ -6,12 +6,12 @@ from collections.abc import AsyncIterator, Callable, Coroutine, Hashable
 from contextlib import asynccontextmanager
 from typing import Any
 
-from app import wire
-from app.encode import ROW, estimates_of, latest_estimate, text, unpack, unpack_rewound
-from app.locks import KeyedLocks
-from app.settings import Settings
-from app.stores.protocol import Store, StoreError, deleted
-from filters.errors import ZakaiError
+from zakai.app import wire
+from zakai.app.encode import ROW, estimates_of, latest_estimate, text, unpack, unpack_rewound
+from zakai.app.locks import KeyedLocks
+from zakai.app.settings import Settings
+from zakai.app.stores.protocol import Store, StoreError, deleted
+from zakai.filters.errors import ZakaiError
 
 CATCH_UP_SECONDS = 0.5  # between attempts
 

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from app.settings import Settings
-from filters.errors import ZakaiError
+from zakai.app.settings import Settings
+from zakai.filters.errors import ZakaiError
 
 Result = TypeVar("Result")
 Check = Callable[[], None]

@@ -8,21 +8,21 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
-from app.catalog import Catalog
-from app.committer import Committer
-from app.decode import Observation
-from app.evaluate import Step
-from app.locks import KeyedLocks
-from app.metrics import Metrics
-from app.rewind import plan_rewind
-from app.session import Session
-from app.settings import Settings
-from app.stores.protocol import PASSING, Record, Store, StoreError, deleted, taken_over
-from app.work import NotQuickError, Workers, quick_only
-from filters.errors import ZakaiError, quoted
-from filters.questions import Question
-from filters.snapshot import encode_track
-from filters.track import Track
+from zakai.app.catalog import Catalog
+from zakai.app.committer import Committer
+from zakai.app.decode import Observation
+from zakai.app.evaluate import Step
+from zakai.app.locks import KeyedLocks
+from zakai.app.metrics import Metrics
+from zakai.app.rewind import plan_rewind
+from zakai.app.session import Session
+from zakai.app.settings import Settings
+from zakai.app.stores.protocol import PASSING, Record, Store, StoreError, deleted, taken_over
+from zakai.app.work import NotQuickError, Workers, quick_only
+from zakai.filters.errors import ZakaiError, quoted
+from zakai.filters.questions import Question
+from zakai.filters.snapshot import encode_track
+from zakai.filters.track import Track
 
 log = logging.getLogger("zakai")
 

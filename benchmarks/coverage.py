@@ -6,10 +6,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 
 from benchmarks.pages import publish
-from filters.arrays import Ints
-from filters.model_file import parse_model
-from filters.simulate import Simulator
-from precompute.fitting import fit
+from zakai.filters.arrays import Ints
+from zakai.filters.model_file import parse_model
+from zakai.filters.simulate import Simulator
+from zakai.precompute.fitting import fit
 
 MODEL = """
 parameters = { base = 8.0, gain = 0.8 }

@@ -25,8 +25,8 @@ from benchmarks.pages import publish, table
 from benchmarks.problems import tracker_for
 from benchmarks.processes import RedisPair, Server, wait_until
 from benchmarks.relay import Fault, Relay
-from filters.arrays import Floats
-from filters.rows import Rows
+from zakai.filters.arrays import Floats
+from zakai.filters.rows import Rows
 from zakai_client import AsyncClient, AsyncStream, NotFound, Unavailable
 
 Result = TypeVar("Result")

@@ -13,7 +13,6 @@ import numpy as np
 from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
-from app.model_files import read_model
 from benchmarks.pages import DOCS, figure, hardware, publish, table, verdict
 from benchmarks.problems import (
     CUBIC,
@@ -26,7 +25,8 @@ from benchmarks.problems import (
     tracker_for,
     wells,
 )
-from filters.fixed.products import product
+from zakai.app.model_files import read_model
+from zakai.filters.fixed.products import product
 
 PAGE = "performance.md"
 BASIS_SIZES = (32, 40, 48, 64, 96)

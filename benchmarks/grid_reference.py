@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 from scipy.linalg.lapack import dgtsv
 
-from filters.arrays import Floats
-from filters.model import Channel, Model
-from filters.rows import Rows
+from zakai.filters.arrays import Floats
+from zakai.filters.model import Channel, Model
+from zakai.filters.rows import Rows
 
 
 class GridFilter:

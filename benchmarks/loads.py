@@ -10,11 +10,11 @@ from functools import partial
 import numpy as np
 import orjson
 
-from app.decode import FRAME_HEADER, FRAME_MAGIC
 from benchmarks.problems import TABLE_2, simulated
 from benchmarks.wire_client import BINARY, Link, frame
-from filters.arrays import Floats
-from filters.rows import Rows
+from zakai.app.decode import FRAME_HEADER, FRAME_MAGIC
+from zakai.filters.arrays import Floats
+from zakai.filters.rows import Rows
 
 # The Table 2 model with its drift reversed, so that it stays in range however long it runs.
 STEADY = TABLE_2.replace("growth*x", "growth*(2.5 - x)").replace("[-4, 9]", "[-4.5, 9.5]")

@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from app.model_files import read_model
 from benchmarks.pages import DOCS, figure, publish, table
 from benchmarks.problems import Outcome, five_states, measure, simulated, tracker_for
-from filters.arrays import Floats
-from filters.marginals import marginal
-from filters.rows import Rows
+from zakai.app.model_files import read_model
+from zakai.filters.arrays import Floats
+from zakai.filters.marginals import marginal
+from zakai.filters.rows import Rows
 
 PAGE = "papers.md"
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.model_files import read_model
-from filters.arrays import Floats
-from filters.model_file import parse_model
-from filters.rows import Rows
-from filters.simulate import Simulator
-from filters.snapshot import encode_track
-from filters.track import Track
-from filters.tracker import Tracker
-from precompute.artifacts import load_tracker
+from zakai.app.model_files import read_model
+from zakai.filters.arrays import Floats
+from zakai.filters.model_file import parse_model
+from zakai.filters.rows import Rows
+from zakai.filters.simulate import Simulator
+from zakai.filters.snapshot import encode_track
+from zakai.filters.track import Track
+from zakai.filters.tracker import Tracker
+from zakai.precompute.artifacts import load_tracker
 
 TABLE_2 = read_model("ou").text.replace('"event"', '"count"')
 CUBIC = read_model("cubic").text

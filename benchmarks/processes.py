@@ -17,7 +17,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 ROOT = Path(__file__).parents[1]
-ZAKAI = [sys.executable, "-P", "-m", "app.cli.main"]
+ZAKAI = [sys.executable, "-P", "-m", "zakai.app.cli.main"]
 
 
 def free_port() -> int:

@@ -9,12 +9,12 @@ import numpy as np
 
 from benchmarks.grid_reference import GridFilter
 from benchmarks.pages import publish, table
-from filters.model import Model
-from filters.model_file import parse_model
-from filters.rows import NULL, Rows
-from filters.simulate import Simulator
-from precompute.choice import choose_plan
-from precompute.matrices import silent
+from zakai.filters.model import Model
+from zakai.filters.model_file import parse_model
+from zakai.filters.rows import NULL, Rows
+from zakai.filters.simulate import Simulator
+from zakai.precompute.choice import choose_plan
+from zakai.precompute.matrices import silent
 
 WRONG = 0.1  # posterior deviations, in the mean or the deviation
 STEPS = 150

@@ -11,8 +11,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import roots_hermite, roots_legendre
 
-from filters.arrays import Floats
-from filters.priors import cell_centres
+from zakai.filters.arrays import Floats
+from zakai.filters.priors import cell_centres
 
 GAUSSIAN_WIDTH = 1.2  # in spacings: wider bumps make the mass matrix ill-conditioned
 

@@ -7,12 +7,12 @@ variance 1. The flag looks at roughly the last few hundred readings, so it clear
 
 import math
 
-from filters.arrays import Floats
-from filters.equations import COUNT, EVENT, KIND
-from filters.flags import MISFIT
-from filters.jit import brief, inlined
-from filters.legs import EXPOSURE, VALUES
-from filters.model import Model
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import COUNT, EVENT, KIND
+from zakai.filters.flags import MISFIT
+from zakai.filters.jit import brief, inlined
+from zakai.filters.legs import EXPOSURE, VALUES
+from zakai.filters.model import Model
 
 # A row of tallies for each channel, and a last one for all event channels together.
 NUMBER, SUM, SQUARES, RECENT_SEEN, RECENT_EXPECTED, WAITING, ALARM, TALLIES = range(8)

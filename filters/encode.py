@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from filters.equations import OPERATIONS, Equations
-from filters.formula import Formula
-from filters.model import BOUNDARIES, KINDS, Model
+from zakai.filters.equations import OPERATIONS, Equations
+from zakai.filters.formula import Formula
+from zakai.filters.model import BOUNDARIES, KINDS, Model
 
 
 def encode(model: Model) -> Equations:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.arrays import Floats, Ints
-from filters.jit import leaf, routine
-from filters.vectors import assign, fill, matrix
+from zakai.filters.arrays import Floats, Ints
+from zakai.filters.jit import leaf, routine
+from zakai.filters.vectors import assign, fill, matrix
 
 INCREMENT, COUNT, EVENT, SAMPLE = range(4)
 OPEN, REFLECTING, PERIODIC = range(3)

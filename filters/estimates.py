@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.flags import flag_names
+from zakai.filters.arrays import Floats
+from zakai.filters.flags import flag_names
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ law of the reading and the states at both ends exact for a Brownian state and a 
 
 import math
 
-from filters.arrays import Floats
-from filters.equations import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import (
     COUNT,
     DF,
     EVENT,
@@ -21,9 +21,9 @@ from filters.equations import (
     noise_formula,
     signal_formula,
 )
-from filters.jit import inlined, kernel, leaf, routine
-from filters.legs import LAG, LEAD, START, VALUES, extents_of, inputs_of
-from filters.vectors import add_scaled, dot, largest, matrix, vector, wrapped
+from zakai.filters.jit import inlined, kernel, leaf, routine
+from zakai.filters.legs import LAG, LEAD, START, VALUES, extents_of, inputs_of
+from zakai.filters.vectors import add_scaled, dot, largest, matrix, vector, wrapped
 
 LOG_TWO_PI = math.log(2 * math.pi)
 LEAST_RATE = 1e-200

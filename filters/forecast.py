@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import DataError
-from filters.estimates import Estimates
-from filters.flags import LONG_GAP, MISFIT, OUTLIER
-from filters.legs import LOG_LIKELIHOOD
-from filters.questions import expectation, fine_rule
-from filters.rows import LEFT_OUT, NULL, Rows
-from filters.tracker import FilterState, Tracker, unlimited
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError
+from zakai.filters.estimates import Estimates
+from zakai.filters.flags import LONG_GAP, MISFIT, OUTLIER
+from zakai.filters.legs import LOG_LIKELIHOOD
+from zakai.filters.questions import expectation, fine_rule
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
+from zakai.filters.tracker import FilterState, Tracker, unlimited
 
 MAX_HORIZONS = 32
 MAX_STEPS_AHEAD = 1e12

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from filters.arrays import Floats
+from zakai.filters.arrays import Floats
 
 UNARY: dict[str, Callable[..., Any]] = {
     "neg": np.negative,

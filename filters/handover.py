@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from filters.adaptive.solver import AdaptiveSolver
-from filters.arrays import Floats
-from filters.fixed.operators import LIMIT
-from filters.fixed.solver import FixedSolver
-from filters.legs import HEADER, LOG_LIKELIHOOD
-from filters.moments import weighted_moments
-from filters.particle.solver import ParticleSolver
-from filters.solver import Cloud, Solver
+from zakai.filters.adaptive.solver import AdaptiveSolver
+from zakai.filters.arrays import Floats
+from zakai.filters.fixed.operators import LIMIT
+from zakai.filters.fixed.solver import FixedSolver
+from zakai.filters.legs import HEADER, LOG_LIKELIHOOD
+from zakai.filters.moments import weighted_moments
+from zakai.filters.particle.solver import ParticleSolver
+from zakai.filters.solver import Cloud, Solver
 
 WIDER_DRAW = 2.5
 

@@ -36,7 +36,7 @@ class _DeferredLibrary(JITCodeLibrary):  # type: ignore[misc]
     """
 
     def _optimize_final_module(self) -> None:
-        own = [f for f in self._final_module.functions if f.name.startswith("_ZN7filters")]
+        own = [f for f in self._final_module.functions if f.name.startswith("_ZN5zakai")]
         large = own and sum(1 for block in own[0].blocks for _ in block.instructions) > 400
         if large and b"alwaysinline" not in b" ".join(own[0].attributes):
             own[0].add_function_attribute("noinline")
@@ -113,8 +113,10 @@ def inlined(function: Function) -> Function:
 @cache
 def _fingerprint(module: str) -> str:
     """A hash of a module and all it imports from here. Numba itself watches only the one file."""
-    source = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py").read_bytes()
-    imported = re.findall(r"^from (filters\.[\w.]+) import", source.decode(), re.MULTILINE)
+    source = (
+        Path(__file__).parents[1].joinpath(*module.split(".")[1:]).with_suffix(".py").read_bytes()
+    )
+    imported = re.findall(r"^from (zakai\.filters\.[\w.]+) import", source.decode(), re.MULTILINE)
     return hashlib.sha256(source + "".join(map(_fingerprint, imported)).encode()).hexdigest()[:16]
 
 

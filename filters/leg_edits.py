@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.legs import LAG, LEAD, START, VALUES
-from filters.model import Model
+from zakai.filters.arrays import Floats
+from zakai.filters.legs import LAG, LEAD, START, VALUES
+from zakai.filters.model import Model
 
 
 class LegEditor:

@@ -17,9 +17,9 @@ where a span begins that a later row will end. That of an event channel is the a
 while the detector is on, and zero while it is off.
 """
 
-from filters.arrays import Floats
-from filters.flags import TOLERATED_ERROR
-from filters.jit import inlined, routine
+from zakai.filters.arrays import Floats
+from zakai.filters.flags import TOLERATED_ERROR
+from zakai.filters.jit import inlined, routine
 
 START, LEAD, LAG, MARKS, SPAN_DOUBT, EXPOSURE, VALUES = range(7)
 

@@ -2,9 +2,9 @@
 
 import math
 
-from filters.arrays import Floats
-from filters.jit import leaf, routine
-from filters.vectors import add_scaled, assign, duplicate, matrix, scale
+from zakai.filters.arrays import Floats
+from zakai.filters.jit import leaf, routine
+from zakai.filters.vectors import add_scaled, assign, duplicate, matrix, scale
 
 
 @routine

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import DataError, quoted, suggest
-from filters.estimates import Density
-from filters.method import Method
-from filters.model import Model
-from filters.moments import weighted_moments
-from filters.solver import Belief
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, quoted, suggest
+from zakai.filters.estimates import Density
+from zakai.filters.method import Method
+from zakai.filters.model import Model
+from zakai.filters.moments import weighted_moments
+from zakai.filters.solver import Belief
 
 POINTS = {1: 201, 2: 65}
 

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from filters.adaptive.solver import SERIES_SIZES, SPARE_SERIES
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.handover import hand_over
-from filters.leg_edits import LegEditor
-from filters.legs import AGE, DONE, LOST, OFF_EDGE, RESTING, TOO_SHARP
-from filters.model import Model
-from filters.restart import Restart
-from filters.solver import Belief, Layout, Plan, Solver
-from filters.windows import SIZES, STRICT, Windows, same_moments
+from zakai.filters.adaptive.solver import SERIES_SIZES, SPARE_SERIES
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.handover import hand_over
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import AGE, DONE, LOST, OFF_EDGE, RESTING, TOO_SHARP
+from zakai.filters.model import Model
+from zakai.filters.restart import Restart
+from zakai.filters.solver import Belief, Layout, Plan, Solver
+from zakai.filters.windows import SIZES, STRICT, Windows, same_moments
 
 FIRST_REVIEW = 32  # legs after a change of layout
 LATER_REVIEWS = 256

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import ModelError, quoted, suggest
-from filters.formula import Formula
-from filters.priors import Prior
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ModelError, quoted, suggest
+from zakai.filters.formula import Formula
+from zakai.filters.priors import Prior
 
 KINDS = ("increment", "count", "event", "sample")
 BOUNDARIES = ("open", "reflecting", "periodic")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import ModelError
-from filters.formula import Formula
-from filters.model import Model, State
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ModelError
+from zakai.filters.formula import Formula
+from zakai.filters.model import Model, State
 
 _POINTS_PER_AXIS = {1: 1025, 2: 65, 3: 17, 4: 9, 5: 5}
 

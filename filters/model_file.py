@@ -4,13 +4,22 @@ import math
 import tomllib
 from collections.abc import Mapping
 
-from filters.errors import ModelError, quoted
-from filters.formula import Formula, number
-from filters.model import BASES, BOUNDARIES, KINDS, METHODS, Channel, Model, SolverOptions, State
-from filters.model_checks import check_formulas
-from filters.parser import RESERVED, parse
-from filters.priors import NORMAL_REACH, Prior, find_support
-from filters.toml_table import Table
+from zakai.filters.errors import ModelError, quoted
+from zakai.filters.formula import Formula, number
+from zakai.filters.model import (
+    BASES,
+    BOUNDARIES,
+    KINDS,
+    METHODS,
+    Channel,
+    Model,
+    SolverOptions,
+    State,
+)
+from zakai.filters.model_checks import check_formulas
+from zakai.filters.parser import RESERVED, parse
+from zakai.filters.priors import NORMAL_REACH, Prior, find_support
+from zakai.filters.toml_table import Table
 
 FORMAT = 1
 MAX_CHARACTERS = 1_000_000

@@ -2,10 +2,10 @@
 
 import math
 
-from filters.arrays import Floats
-from filters.equations import BOUNDARY, LOWER, PERIODIC, UPPER
-from filters.jit import kernel
-from filters.vectors import dot, matrix, total, vector, wrapped
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import BOUNDARY, LOWER, PERIODIC, UPPER
+from zakai.filters.jit import kernel
+from zakai.filters.vectors import dot, matrix, total, vector, wrapped
 
 
 @kernel

@@ -6,8 +6,8 @@ from collections.abc import Collection, Mapping
 from functools import reduce
 from itertools import pairwise
 
-from filters.errors import FormulaError, quoted, suggest
-from filters.formula import UNARY, Formula, apply, number
+from zakai.filters.errors import FormulaError, quoted, suggest
+from zakai.filters.formula import UNARY, Formula, apply, number
 
 MAX_CHARACTERS = 100_000
 MAX_OPERANDS = 2_000

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import ModelError
-from filters.formula import Formula
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ModelError
+from zakai.filters.formula import Formula
 
 TABLE_POINTS = 4096
 NORMAL_REACH = 9.0  # deviations; the mass beyond is below rounding

@@ -10,18 +10,18 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from filters.adaptive.solver import AdaptiveSolver
-from filters.arrays import Floats
-from filters.errors import DataError, FormulaError, quoted
-from filters.formula import Formula
-from filters.marginals import axis_for, marginal, state_indices
-from filters.method import Method
-from filters.model import Model
-from filters.moments import weighted_moments
-from filters.parser import parse
-from filters.priors import cell_centres
-from filters.solver import Belief, Cloud
-from filters.tracker import FilterState
+from zakai.filters.adaptive.solver import AdaptiveSolver
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, FormulaError, quoted
+from zakai.filters.formula import Formula
+from zakai.filters.marginals import axis_for, marginal, state_indices
+from zakai.filters.method import Method
+from zakai.filters.model import Model
+from zakai.filters.moments import weighted_moments
+from zakai.filters.parser import parse
+from zakai.filters.priors import cell_centres
+from zakai.filters.solver import Belief, Cloud
+from zakai.filters.tracker import FilterState
 
 MAX_QUESTIONS = 16
 MAX_LENGTH = 500

@@ -11,13 +11,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.evidence import assess_spans
-from filters.flags import OUTLIER
-from filters.leg_edits import LegEditor
-from filters.legs import EXPOSURE, LAG, LEAD, SPAN_DOUBT, START, VALUES
-from filters.method import Method
-from filters.solver import Belief
+from zakai.filters.arrays import Floats
+from zakai.filters.evidence import assess_spans
+from zakai.filters.flags import OUTLIER
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import EXPOSURE, LAG, LEAD, SPAN_DOUBT, START, VALUES
+from zakai.filters.method import Method
+from zakai.filters.solver import Belief
 
 MOST_ROWS_HELD = 4096
 MISPLACED_DOUBT = 1.0  # for a reading that cannot be weighed where, or as, it should be

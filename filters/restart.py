@@ -10,12 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.evidence import log_likelihood
-from filters.flags import LONG_GAP, OUTLIER, RANGE_EDGE, UNDER_RESOLVED
-from filters.leg_edits import LegEditor
-from filters.legs import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.evidence import log_likelihood
+from zakai.filters.flags import LONG_GAP, OUTLIER, RANGE_EDGE, UNDER_RESOLVED
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import (
     CAUSES,
     HEADER,
     IMPOSSIBLE,
@@ -26,9 +26,9 @@ from filters.legs import (
     START,
     STRIKES,
 )
-from filters.model import Model
-from filters.moments import weighted_moments
-from filters.solver import Belief, Layout, Solver
+from zakai.filters.model import Model
+from zakai.filters.moments import weighted_moments
+from zakai.filters.solver import Belief, Layout, Solver
 
 WIDENINGS = 12
 WIDENING = 4.0  # in deviation, each time

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.encode import encode
-from filters.equations import Equations, evaluate, signal_formula
-from filters.errors import ModelError
-from filters.jit import kernel
-from filters.model import Model
-from filters.particle.motion import confine, move
-from filters.rows import LEFT_OUT, Rows
-from filters.vectors import vector
+from zakai.filters.arrays import Floats
+from zakai.filters.encode import encode
+from zakai.filters.equations import Equations, evaluate, signal_formula
+from zakai.filters.errors import ModelError
+from zakai.filters.jit import kernel
+from zakai.filters.model import Model
+from zakai.filters.particle.motion import confine, move
+from zakai.filters.rows import LEFT_OUT, Rows
+from zakai.filters.vectors import vector
 
 FINE_STEPS = 16  # in each step of the model
 

@@ -12,20 +12,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import ModelError, RowError
-from filters.estimates import Estimates
-from filters.fixed.adjoint import Adjoint
-from filters.fixed.health import doubt
-from filters.fixed.solver import FixedSolver
-from filters.flags import COARSE_SPAN, MISFIT, TOLERATED_ERROR, UNDER_RESOLVED
-from filters.legs import DONE, LAG, LEAD, SPAN_DOUBT, START, VALUES
-from filters.method import Method
-from filters.moments import weighted_moments
-from filters.replay import MISPLACED_DOUBT
-from filters.rows import Rows, resolve
-from filters.solver import Belief, Layout
-from filters.tracker import FilterState, Tracker, unlimited
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ModelError, RowError
+from zakai.filters.estimates import Estimates
+from zakai.filters.fixed.adjoint import Adjoint
+from zakai.filters.fixed.health import doubt
+from zakai.filters.fixed.solver import FixedSolver
+from zakai.filters.flags import COARSE_SPAN, MISFIT, TOLERATED_ERROR, UNDER_RESOLVED
+from zakai.filters.legs import DONE, LAG, LEAD, SPAN_DOUBT, START, VALUES
+from zakai.filters.method import Method
+from zakai.filters.moments import weighted_moments
+from zakai.filters.replay import MISPLACED_DOUBT
+from zakai.filters.rows import Rows, resolve
+from zakai.filters.solver import Belief, Layout
+from zakai.filters.tracker import FilterState, Tracker, unlimited
 
 MOST_FUNCTIONS = 1024
 CHUNK = 64

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import orjson
 
-from filters.arrays import Floats
-from filters.bases import Axis
-from filters.errors import ZakaiError
-from filters.replay import Checkpoint
-from filters.rows import Rows
-from filters.solver import Belief, Layout
-from filters.track import Anchor, Track
-from filters.tracker import FilterState
+from zakai.filters.arrays import Floats
+from zakai.filters.bases import Axis
+from zakai.filters.errors import ZakaiError
+from zakai.filters.replay import Checkpoint
+from zakai.filters.rows import Rows
+from zakai.filters.solver import Belief, Layout
+from zakai.filters.track import Anchor, Track
+from zakai.filters.tracker import FilterState
 
 MAGIC = b"ZKS1"
 _IS_LITTLE_ENDIAN = sys.byteorder == "little"

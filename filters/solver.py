@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from filters.arrays import Floats
-from filters.bases import Axis
+from zakai.filters.arrays import Floats
+from zakai.filters.bases import Axis
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from filters.errors import ModelError, quoted, suggest
-from filters.formula import Formula, number
-from filters.parser import parse
+from zakai.filters.errors import ModelError, quoted, suggest
+from zakai.filters.formula import Formula, number
+from zakai.filters.parser import parse
 
 LARGEST_NUMBER = 1e100  # so that squares and products of a few stay finite
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import RowError
-from filters.estimates import Estimates
-from filters.rows import Rows
-from filters.tracker import FilterState, Tracker, unlimited
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import RowError
+from zakai.filters.estimates import Estimates
+from zakai.filters.rows import Rows
+from zakai.filters.tracker import FilterState, Tracker, unlimited
 
 MOST_ROWS_BACK = 4096  # however wide the window, a late row is sure of its place only this far back
 

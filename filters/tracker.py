@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.diagnostics import TALLIES, tally
-from filters.errors import RowError
-from filters.estimates import Estimates
-from filters.leg_edits import LegEditor
-from filters.method import Method
-from filters.replay import Checkpoint, Replay
-from filters.rows import (
+from zakai.filters.arrays import Floats
+from zakai.filters.diagnostics import TALLIES, tally
+from zakai.filters.errors import RowError
+from zakai.filters.estimates import Estimates
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.method import Method
+from zakai.filters.replay import Checkpoint, Replay
+from zakai.filters.rows import (
     BACKWARDS,
     BAD_COUNT,
     BAD_TIME,
@@ -22,7 +22,7 @@ from filters.rows import (
     find_fault,
     resolve,
 )
-from filters.solver import Belief
+from zakai.filters.solver import Belief
 
 CHUNK_ROWS = 2048
 

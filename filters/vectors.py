@@ -7,8 +7,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from filters.arrays import Floats
-from filters.jit import inlined, leaf, routine
+from zakai.filters.arrays import Floats
+from zakai.filters.jit import inlined, leaf, routine
 
 
 @intrinsic  # type: ignore[untyped-decorator]

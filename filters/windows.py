@@ -9,18 +9,18 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.bases import Axis
-from filters.equations import Equations
-from filters.evidence import log_likelihood
-from filters.fixed.solver import FixedSolver
-from filters.handover import hand_over
-from filters.leg_edits import LegEditor
-from filters.legs import DONE, LEAD, LOST, OFF_EDGE, START, TOO_SHARP
-from filters.model import Model
-from filters.moments import weighted_moments
-from filters.priors import cell_centres
-from filters.solver import Belief, Layout, Solver
+from zakai.filters.arrays import Floats
+from zakai.filters.bases import Axis
+from zakai.filters.equations import Equations
+from zakai.filters.evidence import log_likelihood
+from zakai.filters.fixed.solver import FixedSolver
+from zakai.filters.handover import hand_over
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import DONE, LEAD, LOST, OFF_EDGE, START, TOO_SHARP
+from zakai.filters.model import Model
+from zakai.filters.moments import weighted_moments
+from zakai.filters.priors import cell_centres
+from zakai.filters.solver import Belief, Layout, Solver
 
 SIZES = (64, 128, 256, 512)
 STRICT = 1 << TOO_SHARP | 1 << OFF_EDGE

@@ -14,16 +14,16 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
-from filters.fixed.operators import Operators
-from filters.fixed.solver import FixedSolver
-from filters.jit import cache_home
-from filters.model import Model
-from filters.snapshot import layout_from
-from filters.solver import Plan
-from filters.tracker import Tracker
-from precompute.choice import choose_plan, may_move
-from precompute.matrices import Progress, silent
-from precompute.solvers import Solvers
+from zakai.filters.fixed.operators import Operators
+from zakai.filters.fixed.solver import FixedSolver
+from zakai.filters.jit import cache_home
+from zakai.filters.model import Model
+from zakai.filters.snapshot import layout_from
+from zakai.filters.solver import Plan
+from zakai.filters.tracker import Tracker
+from zakai.precompute.choice import choose_plan, may_move
+from zakai.precompute.matrices import Progress, silent
+from zakai.precompute.solvers import Solvers
 
 FORMAT = 1
 

@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy.linalg import expm
 
-from filters.arrays import Floats, Ints
+from zakai.filters.arrays import Floats, Ints
 
 SERIES_ERROR = 1e-4
 ORDERS = range(2, 17)

@@ -5,24 +5,24 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from filters.adaptive.solver import SERIES_SIZES
-from filters.errors import ModelError
-from filters.flags import TOLERATED_ERROR
-from filters.formula import number
-from filters.method import SPARE_PARTICLES
-from filters.model import Model
-from filters.solver import Layout, Plan
-from precompute.far_mass import WORST_UNSEEN, far_mass_error
-from precompute.fixed_layouts import (
+from zakai.filters.adaptive.solver import SERIES_SIZES
+from zakai.filters.errors import ModelError
+from zakai.filters.flags import TOLERATED_ERROR
+from zakai.filters.formula import number
+from zakai.filters.method import SPARE_PARTICLES
+from zakai.filters.model import Model
+from zakai.filters.solver import Layout, Plan
+from zakai.precompute.far_mass import WORST_UNSEEN, far_mass_error
+from zakai.precompute.fixed_layouts import (
     MOST_DECAYING,
     OptionError,
     check_fixed,
     fixed_layout,
     with_scheme,
 )
-from precompute.matrices import Progress
-from precompute.pilot import Pilot, Trial
-from precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
+from zakai.precompute.matrices import Progress
+from zakai.precompute.pilot import Pilot, Trial
+from zakai.precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
 
 FIXED_SIZES = {
     1: (24, 32, 48, 64, 96, 128, 192, 256),

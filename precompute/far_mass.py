@@ -9,16 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.flags import TOLERATED_ERROR
-from filters.formula import apply, number
-from filters.method import SPARE_PARTICLES
-from filters.model import Model
-from filters.rows import Rows
-from filters.solver import Layout, Plan
-from filters.tracker import Tracker
-from precompute.pilot import CHUNK, Pilot
-from precompute.solvers import Solvers
+from zakai.filters.arrays import Floats
+from zakai.filters.flags import TOLERATED_ERROR
+from zakai.filters.formula import apply, number
+from zakai.filters.method import SPARE_PARTICLES
+from zakai.filters.model import Model
+from zakai.filters.rows import Rows
+from zakai.filters.solver import Layout, Plan
+from zakai.filters.tracker import Tracker
+from zakai.precompute.pilot import CHUNK, Pilot
+from zakai.precompute.solvers import Solvers
 
 REACH = 4.0  # deviations
 WORST_UNSEEN = 0.1  # a series that lacks more is not used unless it is asked for

@@ -12,17 +12,17 @@ import numpy as np
 import tomlkit
 from scipy.optimize import minimize
 
-from filters.arrays import Floats
-from filters.errors import ModelError, RowError, quoted, suggest
-from filters.flags import MISFIT, OUTLIER, flag_names
-from filters.model import Model
-from filters.model_file import parse_model
-from filters.rows import Rows
-from filters.solver import Plan
-from filters.tracker import unlimited
-from precompute.choice import choose_plan, may_move
-from precompute.matrices import Progress, silent
-from precompute.solvers import Solvers
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ModelError, RowError, quoted, suggest
+from zakai.filters.flags import MISFIT, OUTLIER, flag_names
+from zakai.filters.model import Model
+from zakai.filters.model_file import parse_model
+from zakai.filters.rows import Rows
+from zakai.filters.solver import Plan
+from zakai.filters.tracker import unlimited
+from zakai.precompute.choice import choose_plan, may_move
+from zakai.precompute.matrices import Progress, silent
+from zakai.precompute.solvers import Solvers
 
 MOST_FREE = 12
 MOST_ROUNDS = 3

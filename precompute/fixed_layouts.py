@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from filters.bases import Axis
-from filters.encode import encode
-from filters.fixed.generator import assemble
-from filters.fixed.grid import make_quadrature
-from filters.model import Model
-from filters.solver import Layout
-from precompute.chaos import choose_order, series_error
-from precompute.matrices import MOST_DENSE, grid_of, is_dense, sensors, total_rate
-from precompute.solvers import check_memory
+from zakai.filters.bases import Axis
+from zakai.filters.encode import encode
+from zakai.filters.fixed.generator import assemble
+from zakai.filters.fixed.grid import make_quadrature
+from zakai.filters.model import Model
+from zakai.filters.solver import Layout
+from zakai.precompute.chaos import choose_order, series_error
+from zakai.precompute.matrices import MOST_DENSE, grid_of, is_dense, sensors, total_rate
+from zakai.precompute.solvers import check_memory
 
 MOST_DECAYING = 400  # Hermite or Gaussian functions; more would underflow
 

@@ -7,19 +7,19 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import expm
 
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.evidence import assess_spans
-from filters.fixed.generator import Motion, apply_generator, assemble
-from filters.fixed.grid import Grid, Quadrature, make_grid, make_quadrature
-from filters.fixed.operators import CHAOS, YAU, Ladder, Operators, Scheme, Tables
-from filters.fixed.schemes import YAU_LEVELS, sensor_centre
-from filters.formula import Formula
-from filters.leg_edits import LegEditor
-from filters.legs import LAG, LEAD, VALUES
-from filters.model import FIXED_METHODS, Model
-from filters.solver import Layout
-from precompute.chaos import chaos_matrices, multi_indices
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.evidence import assess_spans
+from zakai.filters.fixed.generator import Motion, apply_generator, assemble
+from zakai.filters.fixed.grid import Grid, Quadrature, make_grid, make_quadrature
+from zakai.filters.fixed.operators import CHAOS, YAU, Ladder, Operators, Scheme, Tables
+from zakai.filters.fixed.schemes import YAU_LEVELS, sensor_centre
+from zakai.filters.formula import Formula
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import LAG, LEAD, VALUES
+from zakai.filters.model import FIXED_METHODS, Model
+from zakai.filters.solver import Layout
+from zakai.precompute.chaos import chaos_matrices, multi_indices
 
 MOST_DENSE = 512  # nodes, in more than one dimension, for which a scheme has dense matrices
 RUNGS_ABOVE_STEP = 6

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.errors import ModelError
-from filters.model import Model
-from filters.rows import Rows
-from filters.simulate import Simulator
-from filters.tracker import Tracker
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ModelError
+from zakai.filters.model import Model
+from zakai.filters.rows import Rows
+from zakai.filters.simulate import Simulator
+from zakai.filters.tracker import Tracker
 
 CHUNK = 10  # rows
 

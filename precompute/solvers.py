@@ -4,19 +4,19 @@ import os
 import threading
 from collections import OrderedDict
 
-from filters.adaptive.expansion import node_count
-from filters.adaptive.solver import AdaptiveSolver
-from filters.encode import encode
-from filters.errors import ModelError
-from filters.fixed.operators import Operators
-from filters.fixed.solver import FixedSolver
-from filters.method import Method
-from filters.model import Model
-from filters.particle.solver import ParticleSolver
-from filters.solver import Layout, Plan, Solver
-from filters.tracker import Tracker
-from precompute.chaos import index_count
-from precompute.matrices import Progress, build_operators, is_dense, silent
+from zakai.filters.adaptive.expansion import node_count
+from zakai.filters.adaptive.solver import AdaptiveSolver
+from zakai.filters.encode import encode
+from zakai.filters.errors import ModelError
+from zakai.filters.fixed.operators import Operators
+from zakai.filters.fixed.solver import FixedSolver
+from zakai.filters.method import Method
+from zakai.filters.model import Model
+from zakai.filters.particle.solver import ParticleSolver
+from zakai.filters.solver import Layout, Plan, Solver
+from zakai.filters.tracker import Tracker
+from zakai.precompute.chaos import index_count
+from zakai.precompute.matrices import Progress, build_operators, is_dense, silent
 
 KEPT_BYTES = 256 << 20
 KEPT_SOLVERS = 256

@@ -11,16 +11,16 @@ from pathlib import Path
 import numba
 import numpy as np
 
-from filters.bases import Axis
-from filters.jit import cache_home
-from filters.model_file import parse_model
-from filters.rows import LEFT_OUT, Rows
-from filters.simulate import Simulator
-from filters.smoother import smooth
-from filters.solver import Layout, Plan
-from precompute.artifacts import builder_version
-from precompute.matrices import Progress, silent
-from precompute.solvers import Solvers
+from zakai.filters.bases import Axis
+from zakai.filters.jit import cache_home
+from zakai.filters.model_file import parse_model
+from zakai.filters.rows import LEFT_OUT, Rows
+from zakai.filters.simulate import Simulator
+from zakai.filters.smoother import smooth
+from zakai.filters.solver import Layout, Plan
+from zakai.precompute.artifacts import builder_version
+from zakai.precompute.matrices import Progress, silent
+from zakai.precompute.solvers import Solvers
 
 _MODEL = """
 states.x = { drift = "-x", diffusion = 1, range = [-6, 6], prior = { mean = 0, sd = 1 } }
@@ -33,7 +33,7 @@ _OTHERS = (Layout("adaptive", 8), Layout("particle", 100))
 
 def python_command(module: str) -> tuple[list[str], dict[str, str]]:
     """The command and environment to run one of our modules, whatever the current folder holds."""
-    paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
     return [sys.executable, "-P", "-m", module], {
         **os.environ,
         "PYTHONPATH": os.pathsep.join(paths),

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import expm
 
-from filters.model_file import parse_model
-from filters.rows import LEFT_OUT, NULL, Rows
-from filters.simulate import Simulator
-from precompute.artifacts import load_tracker
+from zakai.filters.model_file import parse_model
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
+from zakai.filters.simulate import Simulator
+from zakai.precompute.artifacts import load_tracker
 
 
 def model_text(

@@ -1,7 +1,11 @@
 """Filter arrays or a DataFrame, with no server. These names are the library's public surface."""
 
-from filters.errors import DataError, ModelError, ZakaiError
-from zakai.library import Density, FitResult, Forecast, Model, Result, load, loads
+from typing import TYPE_CHECKING, Any
+
+from zakai.filters.errors import DataError, ModelError, ZakaiError
+
+if TYPE_CHECKING:
+    from zakai.library import Density, FitResult, Forecast, Model, Result, load, loads
 
 __all__ = [
     "DataError",
@@ -15,3 +19,16 @@ __all__ = [
     "load",
     "loads",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """The numerics load at first use, so that `zakai --help` need not wait for them."""
+    if name not in __all__:
+        raise AttributeError(f"module 'zakai' has no attribute {name!r}")
+    import zakai.library
+
+    return getattr(zakai.library, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from app.model_files import read_model
-from filters import model as description
-from filters.arrays import Floats
-from filters.diagnostics import summarise
-from filters.errors import DataError
-from filters.estimates import Density, Estimates
-from filters.forecast import forecast
-from filters.marginals import marginal
-from filters.model_file import parse_model
-from filters.questions import Answer, answer, parse_questions
-from filters.rows import Rows
-from filters.simulate import Simulator
-from filters.smoother import smooth
-from filters.track import Track, apply_rows
-from filters.tracker import FilterState, Tracker
-from precompute.artifacts import load_tracker
-from precompute.fitting import FitResult, fit
+from zakai.app.model_files import read_model
+from zakai.filters import model as description
+from zakai.filters.arrays import Floats
+from zakai.filters.diagnostics import summarise
+from zakai.filters.errors import DataError
+from zakai.filters.estimates import Density, Estimates
+from zakai.filters.forecast import forecast
+from zakai.filters.marginals import marginal
+from zakai.filters.model_file import parse_model
+from zakai.filters.questions import Answer, answer, parse_questions
+from zakai.filters.rows import Rows
+from zakai.filters.simulate import Simulator
+from zakai.filters.smoother import smooth
+from zakai.filters.track import Track, apply_rows
+from zakai.filters.tracker import FilterState, Tracker
+from zakai.precompute.artifacts import load_tracker
+from zakai.precompute.fitting import FitResult, fit
 from zakai.tables import rows_from
 
 __all__ = ["Density", "FitResult", "Forecast", "Model", "Result", "load", "loads"]

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from app.files.increments import warn_of_misuse
-from filters.arrays import Floats
-from filters.errors import DataError, quoted, suggest
-from filters.model import Model
-from filters.rows import LEFT_OUT, NULL, Rows
+from zakai.app.files.increments import warn_of_misuse
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, quoted, suggest
+from zakai.filters.model import Model
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
 
 
 def rows_from(model: Model, data: Any, columns: Mapping[str, Any]) -> Rows:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
 import click
 
-from app.files.options import FileError, ReadOptions
+from zakai.app.files.options import FileError, ReadOptions
 
 if TYPE_CHECKING:
-    from app.files.reader import RowFile
-    from filters.model import Model
+    from zakai.app.files.reader import RowFile
+    from zakai.filters.model import Model
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -81,14 +81,14 @@ t0_option = click.option(
 
 
 def open_model(path: str, method: str | None) -> "Model":
-    from app.model_files import read_model
+    from zakai.app.model_files import read_model
 
     model = read_model(path)
     return model.with_method(method) if method else model
 
 
 def start_time(t0: str | None, options: ReadOptions) -> float | None:
-    from app.files.cells import CellError, CellReader
+    from zakai.app.files.cells import CellError, CellReader
 
     if t0 is None:
         return None
@@ -121,7 +121,7 @@ def open_rows(
     model: "Model", data: str | None, events: tuple[str, ...], options: ReadOptions
 ) -> Iterator[tuple["RowFile", int | None]]:
     """The rows, and their size in bytes if that is known."""
-    from app.files.reader import EventFile, RowFile
+    from zakai.app.files.reader import EventFile, RowFile
 
     if data is None and not events:
         raise click.UsageError(
@@ -166,7 +166,7 @@ def build_progress(name: str) -> Iterator[Callable[[str], None]]:
         delay, seconds = 2, 0
         while not done.wait(delay):
             seconds += delay
-            from filters.jit import is_compiling
+            from zakai.filters.jit import is_compiling
 
             doing = "compiling kernels, which is done once" if is_compiling() else step
             say(f"{name}: {doing} ({seconds} s)")

@@ -4,9 +4,9 @@ from typing import Any
 
 import click
 
-from app.cli.common import data_files, data_options, given, open_model, open_rows
-from app.cli.outputs import check_apart, output_file
-from app.files.options import ReadOptions
+from zakai.app.cli.common import data_files, data_options, given, open_model, open_rows
+from zakai.app.cli.outputs import check_apart, output_file
+from zakai.app.files.options import ReadOptions
 
 
 @click.command("convert")
@@ -18,7 +18,7 @@ def convert_command(
     """Write DATA's rows as JSON Lines, exactly as `filter` would read them."""
     import orjson
 
-    from app.encode import values_of
+    from zakai.app.encode import values_of
 
     check_apart({"--output": output}, {model_path: "the model", **data_files(data, events)})
     model = open_model(model_path, None)

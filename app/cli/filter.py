@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from app.cli.common import (
+from zakai.app.cli.common import (
     build_progress,
     data_files,
     data_options,
@@ -17,12 +17,12 @@ from app.cli.common import (
     start_time,
     t0_option,
 )
-from app.cli.outputs import check_apart, output_file
-from app.files.options import FileError, ReadOptions
+from zakai.app.cli.outputs import check_apart, output_file
+from zakai.app.files.options import FileError, ReadOptions
 
 if TYPE_CHECKING:
-    from filters.arrays import Floats
-    from filters.model import Model
+    from zakai.filters.arrays import Floats
+    from zakai.filters.model import Model
 
 MOST_ROWS_IN_MEMORY = 5_000_000
 
@@ -57,13 +57,13 @@ def filter_command(
     """Filter DATA (.csv, .jsonl, or - for standard input) and write an estimate for each row."""
     from tqdm import tqdm
 
-    from app.evaluate import smooth_step, take_step
-    from app.files.writer import EstimateWriter
-    from filters.errors import RowError
-    from filters.questions import parse_questions
-    from filters.track import Track
-    from filters.tracker import unlimited
-    from precompute.artifacts import load_tracker
+    from zakai.app.evaluate import smooth_step, take_step
+    from zakai.app.files.writer import EstimateWriter
+    from zakai.filters.errors import RowError
+    from zakai.filters.questions import parse_questions
+    from zakai.filters.track import Track
+    from zakai.filters.tracker import unlimited
+    from zakai.precompute.artifacts import load_tracker
 
     inputs = {model_path: "the model", **data_files(data, events)}
     check_apart({"--output": output, "--plot": plot}, inputs)
@@ -71,7 +71,7 @@ def filter_command(
     questions, track = parse_questions(model, ask), Track(start_time(t0, options))
     sketch = None
     if plot:
-        from app.plot import Sketch
+        from zakai.app.plot import Sketch
 
         sketch = Sketch(model, plot, smooth)
     flagged: Counter[float] = Counter()
@@ -117,8 +117,8 @@ def filter_command(
 
 
 def _report(model: "Model", tallies: "Floats", flagged: Counter[float], rows: int) -> None:
-    from filters.diagnostics import summarise
-    from filters.flags import ADVICE, flag_names
+    from zakai.filters.diagnostics import summarise
+    from zakai.filters.flags import ADVICE, flag_names
 
     wording = {
         "innovation": (

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from app.cli.common import (
+from zakai.app.cli.common import (
     build_progress,
     data_files,
     data_options,
@@ -19,10 +19,10 @@ from app.cli.common import (
     start_time,
     t0_option,
 )
-from app.cli.filter import check_memory
-from app.cli.outputs import check_apart, check_writable, output_file
-from app.files.options import ReadOptions
-from filters.errors import RowError, quoted
+from zakai.app.cli.filter import check_memory
+from zakai.app.cli.outputs import check_apart, check_writable, output_file
+from zakai.app.files.options import ReadOptions
+from zakai.filters.errors import RowError, quoted
 
 NOT_CONVERGED = 3  # exit status
 
@@ -69,7 +69,7 @@ def fit_command(
     **reading: Any,
 ) -> None:
     """Estimate parameters by maximum likelihood, and write the fitted model."""
-    from precompute.fitting import fit
+    from zakai.precompute.fitting import fit
 
     check_apart({"--output": output}, data_files(data, events))
     model, options, bounds = (

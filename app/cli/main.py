@@ -7,14 +7,21 @@ from typing import Any
 
 import click
 
-from app.cli.backup import backup_command, restore_command
-from app.cli.common import build_progress, field_options, given, method_option, open_model, say
-from app.cli.convert import convert_command
-from app.cli.filter import filter_command
-from app.cli.fit import fit_command
-from app.cli.simulate import simulate_command
-from app.settings import Settings
-from filters.errors import ZakaiError
+from zakai.app.cli.backup import backup_command, restore_command
+from zakai.app.cli.common import (
+    build_progress,
+    field_options,
+    given,
+    method_option,
+    open_model,
+    say,
+)
+from zakai.app.cli.convert import convert_command
+from zakai.app.cli.filter import filter_command
+from zakai.app.cli.fit import fit_command
+from zakai.app.cli.simulate import simulate_command
+from zakai.app.settings import Settings
+from zakai.filters.errors import ZakaiError
 
 
 @click.group(
@@ -51,8 +58,8 @@ def init(path: Path) -> None:
 @method_option
 def precompute(paths: tuple[str, ...], method: str | None) -> None:
     """Build the matrices ahead of time, and report what was chosen."""
-    from precompute.artifacts import artifact_path, load_tracker
-    from precompute.warm import warm_kernels
+    from zakai.precompute.artifacts import artifact_path, load_tracker
+    from zakai.precompute.warm import warm_kernels
 
     models = [open_model(path, method) for path in paths]
     warm_kernels(say)
@@ -85,7 +92,7 @@ def _settings(options: dict[str, Any]) -> Settings:
 @field_options(Settings, variables=True)
 def serve(**options: Any) -> None:
     """Serve a folder of models. Each option is also a variable, as in ZAKAI_MAX_ROWS."""
-    from app import server
+    from zakai.app import server
 
     server.serve(
         _settings(options), False, lambda address: click.echo(f"zakai is ready at {address}")
@@ -99,7 +106,7 @@ def demo(context: click.Context, /, **options: Any) -> None:
     """Serve, with simulated sensors streaming in. Data is temporary unless --data is given."""
     from tempfile import TemporaryDirectory
 
-    from app import server
+    from zakai.app import server
 
     with TemporaryDirectory(prefix="zakai-demo-") as folder:
         if context.get_parameter_source("data") is click.core.ParameterSource.DEFAULT:

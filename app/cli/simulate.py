@@ -5,8 +5,8 @@ from contextlib import ExitStack
 
 import click
 
-from app.cli.common import open_model
-from app.cli.outputs import check_apart, output_file
+from zakai.app.cli.common import open_model
+from zakai.app.cli.outputs import check_apart, output_file
 
 CHUNK_STEPS = 2000
 
@@ -54,8 +54,8 @@ def simulate_command(
     """Write rows that `filter` reads, and the true path."""
     import orjson
 
-    from app.encode import values_of
-    from filters.simulate import Simulator
+    from zakai.app.encode import values_of
+    from zakai.filters.simulate import Simulator
 
     check_apart({"--output": output, "--truth": truth}, {model_path: "the model"})
     model = open_model(model_path, None)

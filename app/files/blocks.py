@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from app.files.options import FileError
-from filters.arrays import Ints
-from filters.errors import RowError
-from filters.rows import Rows
+from zakai.app.files.options import FileError
+from zakai.filters.arrays import Ints
+from zakai.filters.errors import RowError
+from zakai.filters.rows import Rows
 
 
 class Block(NamedTuple):

@@ -4,9 +4,9 @@ import math
 import re
 from datetime import UTC, datetime
 
-from app.files.options import SECONDS_IN, ReadOptions
-from filters.errors import quoted
-from filters.rows import LEFT_OUT, NULL
+from zakai.app.files.options import SECONDS_IN, ReadOptions
+from zakai.filters.errors import quoted
+from zakai.filters.rows import LEFT_OUT, NULL
 
 NULL_WORDS = frozenset(["na", "nan", "n/a", "#n/a", "null", "none", "<na>"])
 

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from app.files.blocks import Block, joined
-from app.files.cells import NULL_WORDS, CellError, CellReader, decimal_mark_of, is_comment
-from app.files.header import split_line
-from app.files.options import FileError, ReadOptions
-from filters.errors import quoted, suggest
-from filters.model import Model
-from filters.rows import LEFT_OUT, Rows
+from zakai.app.files.blocks import Block, joined
+from zakai.app.files.cells import NULL_WORDS, CellError, CellReader, decimal_mark_of, is_comment
+from zakai.app.files.header import split_line
+from zakai.app.files.options import FileError, ReadOptions
+from zakai.filters.errors import quoted, suggest
+from zakai.filters.model import Model
+from zakai.filters.rows import LEFT_OUT, Rows
 
 MOST_TITLE_LINES = 100
 

@@ -6,9 +6,9 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from app.files.options import FileError, ReadOptions
-from filters.errors import quoted, suggest
-from filters.model import Model
+from zakai.app.files.options import FileError, ReadOptions
+from zakai.filters.errors import quoted, suggest
+from zakai.filters.model import Model
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from app.files.blocks import Block
-from app.files.options import FileError
-from filters.arrays import Floats
-from filters.errors import quoted, suggest
-from filters.model import Channel, Model
-from filters.rows import NULL, Rows
+from zakai.app.files.blocks import Block
+from zakai.app.files.options import FileError
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import quoted, suggest
+from zakai.filters.model import Channel, Model
+from zakai.filters.rows import NULL, Rows
 
 SAMPLE_ROWS = 500
 LEAST_ROWS = 20

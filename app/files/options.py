@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields
 from typing import Any, Protocol
 
-from filters.errors import DataError, quoted
+from zakai.filters.errors import DataError, quoted
 
 SECONDS_IN = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0, "y": 365.25 * 86400}
 

@@ -6,14 +6,14 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from app.files.blocks import Block, joined
-from app.files.events import EventReader, merged
-from app.files.increments import SAMPLE_ROWS, Differences, warn_of_misuse
-from app.files.json_lines import json_blocks
-from app.files.options import FileError, ReadOptions
-from app.files.table import TableReader
-from app.files.text import Lines
-from filters.model import Model
+from zakai.app.files.blocks import Block, joined
+from zakai.app.files.events import EventReader, merged
+from zakai.app.files.increments import SAMPLE_ROWS, Differences, warn_of_misuse
+from zakai.app.files.json_lines import json_blocks
+from zakai.app.files.options import FileError, ReadOptions
+from zakai.app.files.table import TableReader
+from zakai.app.files.text import Lines
+from zakai.filters.model import Model
 
 
 class EventFile(NamedTuple):

@@ -7,14 +7,14 @@ from itertools import chain
 
 import numpy as np
 
-from app.files.blocks import Block
-from app.files.cells import CellError, CellReader, decimal_mark_of, is_comment
-from app.files.header import Header, read_header, wanted_names
-from app.files.options import FileError, ReadOptions
-from filters.arrays import Floats
-from filters.errors import quoted
-from filters.model import Model
-from filters.rows import LEFT_OUT, NULL, Rows
+from zakai.app.files.blocks import Block
+from zakai.app.files.cells import CellError, CellReader, decimal_mark_of, is_comment
+from zakai.app.files.header import Header, read_header, wanted_names
+from zakai.app.files.options import FileError, ReadOptions
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import quoted
+from zakai.filters.model import Model
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
 
 MOST_TITLE_LINES = 100
 

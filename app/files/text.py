@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from app.files.options import FileError
-from filters.errors import quoted
+from zakai.app.files.options import FileError
+from zakai.filters.errors import quoted
 
 LONGEST_LINE = 1 << 20
 

@@ -8,11 +8,11 @@ from typing import BinaryIO
 import numpy as np
 import orjson
 
-from app.encode import MEAN, TIME
-from app.evaluate import Step
-from filters.flags import flag_names
-from filters.model import Model
-from filters.questions import Question
+from zakai.app.encode import MEAN, TIME
+from zakai.app.evaluate import Step
+from zakai.filters.flags import flag_names
+from zakai.filters.model import Model
+from zakai.filters.questions import Question
 
 
 class EstimateWriter:

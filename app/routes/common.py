@@ -10,11 +10,11 @@ from fastapi import Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.requests import ClientDisconnect, HTTPConnection
 
-from app import wire
-from app.encode import json_pieces
-from app.keys import Grant
-from app.service import Service
-from filters.errors import ZakaiError
+from zakai.app import wire
+from zakai.app.encode import json_pieces
+from zakai.app.keys import Grant
+from zakai.app.service import Service
+from zakai.filters.errors import ZakaiError
 
 ID_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9._:@-]{0,127}$"
 ID_ADVICE = "use 1 to 128 letters, digits and ._:@-, beginning with a letter or digit"

@@ -6,15 +6,15 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from app import wire
-from app.catalog import Served
-from app.decode import ONE_SHOT, check_count, checked_with_rows, load_json
-from app.encode import ROW, SEQ
-from app.evaluate import Step, smooth_step, take_step
-from app.files.options import ReadOptions
-from app.files.reader import RowFile
-from app.posterior import density_message
-from app.routes.common import (
+from zakai.app import wire
+from zakai.app.catalog import Served
+from zakai.app.decode import ONE_SHOT, check_count, checked_with_rows, load_json
+from zakai.app.encode import ROW, SEQ
+from zakai.app.evaluate import Step, smooth_step, take_step
+from zakai.app.files.options import ReadOptions
+from zakai.app.files.reader import RowFile
+from zakai.app.posterior import density_message
+from zakai.app.routes.common import (
     EXAMPLE_DENSITY,
     EXAMPLE_ESTIMATE,
     EXAMPLE_ROWS,
@@ -27,15 +27,15 @@ from app.routes.common import (
     returns,
     state_names,
 )
-from app.routes.options import with_query
-from app.service import Service
-from app.work import Check
-from filters.diagnostics import summarise
-from filters.errors import RowError, ZakaiError
-from filters.marginals import state_indices
-from filters.questions import parse_questions
-from filters.rows import Rows
-from filters.track import Track
+from zakai.app.routes.options import with_query
+from zakai.app.service import Service
+from zakai.app.work import Check
+from zakai.filters.diagnostics import summarise
+from zakai.filters.errors import RowError, ZakaiError
+from zakai.filters.marginals import state_indices
+from zakai.filters.questions import parse_questions
+from zakai.filters.rows import Rows
+from zakai.filters.track import Track
 
 router = APIRouter(tags=["one shot"])
 

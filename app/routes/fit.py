@@ -6,11 +6,11 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from app import wire
-from app.decode import FIT_REQUEST, checked_with_rows, load_json
-from app.routes.common import EXAMPLE_ROWS, json_body, permitted, read_body, reply, returns
-from app.routes.options import with_query
-from app.work import Check
+from zakai.app import wire
+from zakai.app.decode import FIT_REQUEST, checked_with_rows, load_json
+from zakai.app.routes.common import EXAMPLE_ROWS, json_body, permitted, read_body, reply, returns
+from zakai.app.routes.options import with_query
+from zakai.app.work import Check
 
 router = APIRouter(tags=["one shot"])
 
@@ -42,7 +42,7 @@ async def post_fit(
     }
 
     def work(check: Check) -> Response:
-        from precompute.fitting import fit  # its imports would slow the server's start
+        from zakai.precompute.fitting import fit  # its imports would slow the server's start
 
         table = served.reader.table(rows)
         return reply(

@@ -4,11 +4,19 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Request, Response
 
-from app import wire
-from app.model_files import decode_model
-from app.routes.common import ID_PATTERN, grant_of, permitted, read_body, reply, returns, service_of
-from filters.errors import ModelError
-from filters.model_file import MAX_CHARACTERS
+from zakai.app import wire
+from zakai.app.model_files import decode_model
+from zakai.app.routes.common import (
+    ID_PATTERN,
+    grant_of,
+    permitted,
+    read_body,
+    reply,
+    returns,
+    service_of,
+)
+from zakai.filters.errors import ModelError
+from zakai.filters.model_file import MAX_CHARACTERS
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 

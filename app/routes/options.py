@@ -6,7 +6,7 @@ from typing import Any
 from fastapi.routing import APIRoute
 from starlette.requests import HTTPConnection
 
-from filters.errors import ZakaiError, quoted
+from zakai.filters.errors import ZakaiError, quoted
 
 SHORT_NAME = 5  # letters; up to this, one slip is a near miss, and beyond it two
 

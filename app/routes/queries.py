@@ -4,10 +4,10 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from app import wire
-from app.encode import latest_estimate
-from app.posterior import density_message
-from app.routes.common import (
+from zakai.app import wire
+from zakai.app.encode import latest_estimate
+from zakai.app.posterior import density_message
+from zakai.app.routes.common import (
     EXAMPLE_DENSITY,
     Ask,
     SessionId,
@@ -17,12 +17,12 @@ from app.routes.common import (
     returns,
     state_names,
 )
-from app.session import FRAMES_KEPT
-from app.work import Check
-from filters.forecast import forecast
-from filters.marginals import state_indices
-from filters.questions import answer, parse_questions
-from filters.snapshot import decode_track
+from zakai.app.session import FRAMES_KEPT
+from zakai.app.work import Check
+from zakai.filters.forecast import forecast
+from zakai.filters.marginals import state_indices
+from zakai.filters.questions import answer, parse_questions
+from zakai.filters.snapshot import decode_track
 
 router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["posterior"])
 

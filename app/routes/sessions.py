@@ -5,11 +5,18 @@ from typing import Annotated, Any, cast
 
 from fastapi import APIRouter, Query, Request, Response
 
-from app import wire
-from app.decode import BATCH, REWIND_REQUEST, Observation, checked, checked_with_rows, load_json
-from app.encode import ROW, estimate_of, latest_estimate, unpack, values_of
-from app.evaluate import merge_history
-from app.routes.common import (
+from zakai.app import wire
+from zakai.app.decode import (
+    BATCH,
+    REWIND_REQUEST,
+    Observation,
+    checked,
+    checked_with_rows,
+    load_json,
+)
+from zakai.app.encode import ROW, estimate_of, latest_estimate, unpack, values_of
+from zakai.app.evaluate import merge_history
+from zakai.app.routes.common import (
     EXAMPLE_ESTIMATE,
     EXAMPLE_ROWS,
     Ask,
@@ -22,13 +29,13 @@ from app.routes.common import (
     reply,
     returns,
 )
-from app.routes.options import with_query
-from app.session import current_rate
-from app.stores.protocol import Record
-from app.work import Check
-from app.writers import Opening, unknown_session
-from filters.diagnostics import summarise
-from filters.questions import parse_questions
+from zakai.app.routes.options import with_query
+from zakai.app.session import current_rate
+from zakai.app.stores.protocol import Record
+from zakai.app.work import Check
+from zakai.app.writers import Opening, unknown_session
+from zakai.filters.diagnostics import summarise
+from zakai.filters.questions import parse_questions
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 

@@ -8,11 +8,11 @@ from typing import TypeVar
 from fastapi import WebSocket
 from pydantic import BaseModel, ValidationError
 
-from app.gate import subprotocol_for
-from app.refusals import REFUSALS, error_text
-from app.routes.common import service_of
-from app.work import Turns
-from filters.errors import ZakaiError, quoted, suggest
+from zakai.app.gate import subprotocol_for
+from zakai.app.refusals import REFUSALS, error_text
+from zakai.app.routes.common import service_of
+from zakai.app.work import Turns
+from zakai.filters.errors import ZakaiError, quoted, suggest
 
 Options = TypeVar("Options", bound=BaseModel)
 

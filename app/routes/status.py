@@ -7,11 +7,11 @@ from importlib.metadata import version
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from app import wire
-from app.routes.common import grant_of, reply, returns, service_of
-from app.stores.protocol import StoreError
-from filters.errors import ZakaiError
-from filters.flags import ADVICE
+from zakai.app import wire
+from zakai.app.routes.common import grant_of, reply, returns, service_of
+from zakai.app.stores.protocol import StoreError
+from zakai.filters.errors import ZakaiError
+from zakai.filters.flags import ADVICE
 
 router = APIRouter(tags=["status"])
 

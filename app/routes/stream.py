@@ -8,18 +8,18 @@ from typing import Annotated, cast
 from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
 
-from app import wire
-from app.decode import QUICK_BYTES, Message, Observation, Refused, read_message
-from app.encode import text
-from app.posterior import density_message
-from app.refusals import REFUSALS
-from app.routes.common import permitted, state_names
-from app.routes.sockets import Inbox, Socket, accepted
-from app.session import Session
-from app.writers import Opening
-from filters.errors import ZakaiError
-from filters.marginals import state_indices
-from filters.questions import Question, parse_questions
+from zakai.app import wire
+from zakai.app.decode import QUICK_BYTES, Message, Observation, Refused, read_message
+from zakai.app.encode import text
+from zakai.app.posterior import density_message
+from zakai.app.refusals import REFUSALS
+from zakai.app.routes.common import permitted, state_names
+from zakai.app.routes.sockets import Inbox, Socket, accepted
+from zakai.app.session import Session
+from zakai.app.writers import Opening
+from zakai.filters.errors import ZakaiError
+from zakai.filters.marginals import state_indices
+from zakai.filters.questions import Question, parse_questions
 
 router = APIRouter()
 

@@ -6,19 +6,19 @@ from typing import Annotated
 from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
 
-from app.catalog import Served
-from app.decode import DENSITY_REQUEST, QUICK_BYTES, checked, load_json
-from app.encode import latest_estimate, text
-from app.posterior import density_message
-from app.routes.common import permitted, state_names
-from app.routes.sockets import Socket, accepted
-from app.stores.protocol import Record
-from app.topics import Subscriber
-from filters.errors import DataError
-from filters.marginals import state_indices
-from filters.questions import Question, answer, parse_questions
-from filters.snapshot import decode_track
-from filters.tracker import FilterState
+from zakai.app.catalog import Served
+from zakai.app.decode import DENSITY_REQUEST, QUICK_BYTES, checked, load_json
+from zakai.app.encode import latest_estimate, text
+from zakai.app.posterior import density_message
+from zakai.app.routes.common import permitted, state_names
+from zakai.app.routes.sockets import Socket, accepted
+from zakai.app.stores.protocol import Record
+from zakai.app.topics import Subscriber
+from zakai.filters.errors import DataError
+from zakai.filters.marginals import state_indices
+from zakai.filters.questions import Question, answer, parse_questions
+from zakai.filters.snapshot import decode_track
+from zakai.filters.tracker import FilterState
 
 router = APIRouter()
 

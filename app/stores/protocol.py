@@ -6,7 +6,7 @@ Every method raises StoreError if the store cannot be reached or written.
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple, Protocol
 
-from filters.errors import ZakaiError
+from zakai.filters.errors import ZakaiError
 
 # Ends the name of a writer that has no socket, and so need not be told when it is replaced.
 PASSING = "."

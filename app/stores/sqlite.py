@@ -10,7 +10,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any, TextIO, TypeVar
 
-from app.stores.protocol import (
+from zakai.app.stores.protocol import (
     Chunk,
     Commit,
     Frame,
@@ -20,7 +20,7 @@ from app.stores.protocol import (
     deleted,
     taken_over,
 )
-from filters.errors import ZakaiError
+from zakai.filters.errors import ZakaiError
 
 Result = TypeVar("Result")
 

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.arrays import Floats, Ints
-from filters.jit import kernel, routine
-from filters.legs import HEADER
-from filters.linear import identity, invert
-from filters.vectors import (
+from zakai.filters.arrays import Floats, Ints
+from zakai.filters.jit import kernel, routine
+from zakai.filters.legs import HEADER
+from zakai.filters.linear import identity, invert
+from zakai.filters.vectors import (
     add_scaled,
     assign,
     decay,

@@ -2,9 +2,9 @@
 
 import math
 
-from filters.adaptive.expansion import Density, Series, add_doubt, doubt_size, top_size, view
-from filters.adaptive.motion import advance
-from filters.adaptive.update import (
+from zakai.filters.adaptive.expansion import Density, Series, add_doubt, doubt_size, top_size, view
+from zakai.filters.adaptive.motion import advance
+from zakai.filters.adaptive.update import (
     EVIDENCE,
     FINDINGS,
     SECOND_PEAK,
@@ -16,10 +16,10 @@ from filters.adaptive.update import (
     UNDEFINED_MASS,
     weigh,
 )
-from filters.arrays import Floats
-from filters.equations import BOUNDARY, LOWER, PERIODIC, REFLECTING, UPPER, Equations
-from filters.evidence import has_readings
-from filters.flags import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import BOUNDARY, LOWER, PERIODIC, REFLECTING, UPPER, Equations
+from zakai.filters.evidence import has_readings
+from zakai.filters.flags import (
     COARSE_SPAN,
     LONG_GAP,
     OUTLIER,
@@ -28,8 +28,8 @@ from filters.flags import (
     UNDEFINED,
     UNDER_RESOLVED,
 )
-from filters.jit import kernel, routine
-from filters.legs import (
+from zakai.filters.jit import kernel, routine
+from zakai.filters.legs import (
     AGE,
     CAUSES,
     DONE,
@@ -45,8 +45,8 @@ from filters.legs import (
     stretch_of,
     write_estimate,
 )
-from filters.linear import times, transposed
-from filters.vectors import assign, scale, total, vector
+from zakai.filters.linear import times, transposed
+from zakai.filters.vectors import assign, scale, total, vector
 
 WILDEST_TOP = 1.0  # beyond this the series diverges, and its top terms are damped
 

@@ -8,7 +8,7 @@ until their estimated error is small. A linear model takes any gap in one step.
 
 import math
 
-from filters.adaptive.expansion import (
+from zakai.filters.adaptive.expansion import (
     Density,
     Series,
     add_doubt,
@@ -19,14 +19,14 @@ from filters.adaptive.expansion import (
     top_size,
     unheld_spread,
 )
-from filters.arrays import Floats
-from filters.equations import Equations, covariance_at, drift_at
-from filters.evidence import event_rate, is_listening
-from filters.jit import routine
-from filters.legs import inputs_of
-from filters.linear import affine, cholesky, inverse_lower, sandwich, times, transition
-from filters.moments import weighted_moments
-from filters.vectors import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations, covariance_at, drift_at
+from zakai.filters.evidence import event_rate, is_listening
+from zakai.filters.jit import routine
+from zakai.filters.legs import inputs_of
+from zakai.filters.linear import affine, cholesky, inverse_lower, sandwich, times, transition
+from zakai.filters.moments import weighted_moments
+from zakai.filters.vectors import (
     add_scaled,
     assign,
     dot,

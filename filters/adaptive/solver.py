@@ -4,7 +4,7 @@ from functools import lru_cache, reduce
 
 import numpy as np
 
-from filters.adaptive.expansion import (
+from zakai.filters.adaptive.expansion import (
     ROUNDING,
     Density,
     Series,
@@ -12,14 +12,14 @@ from filters.adaptive.expansion import (
     make_series,
     project,
 )
-from filters.adaptive.kernel import run_legs
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.leg_edits import LegEditor
-from filters.legs import DONE, HEADER, TOO_SHARP
-from filters.model import Model
-from filters.moments import weighted_moments
-from filters.solver import Cloud, Layout
+from zakai.filters.adaptive.kernel import run_legs
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import DONE, HEADER, TOO_SHARP
+from zakai.filters.model import Model
+from zakai.filters.moments import weighted_moments
+from zakai.filters.solver import Cloud, Layout
 
 _NO_BLUR = np.empty((0, 0))
 SPARE_SERIES = 24

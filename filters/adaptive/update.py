@@ -3,7 +3,7 @@ and the likelihood at the new frame's nodes. Frames here are in the old frame's 
 
 import math
 
-from filters.adaptive.expansion import (
+from zakai.filters.adaptive.expansion import (
     Density,
     Series,
     hermite_table,
@@ -12,13 +12,21 @@ from filters.adaptive.expansion import (
     series_mass,
     sum_terms,
 )
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.evidence import assess_spans, log_likelihood
-from filters.jit import routine
-from filters.linear import affine, cholesky, identity, inverse_lower, sandwich, times, transposed
-from filters.moments import weighted_moments
-from filters.vectors import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.evidence import assess_spans, log_likelihood
+from zakai.filters.jit import routine
+from zakai.filters.linear import (
+    affine,
+    cholesky,
+    identity,
+    inverse_lower,
+    sandwich,
+    times,
+    transposed,
+)
+from zakai.filters.moments import weighted_moments
+from zakai.filters.vectors import (
     add_scaled,
     assign,
     dot,

@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.evidence import assess_spans, log_likelihood
-from filters.fixed.generator import Motion, assemble
-from filters.fixed.grid import Grid, Quadrature
-from filters.fixed.operators import Ladder
-from filters.fixed.propagate import propagate
-from filters.fixed.solver import FixedSolver
-from filters.flags import LONG_GAP
-from filters.jit import kernel
-from filters.leg_edits import LegEditor
-from filters.legs import LEAD, START
-from filters.vectors import vector
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.evidence import assess_spans, log_likelihood
+from zakai.filters.fixed.generator import Motion, assemble
+from zakai.filters.fixed.grid import Grid, Quadrature
+from zakai.filters.fixed.operators import Ladder
+from zakai.filters.fixed.propagate import propagate
+from zakai.filters.fixed.solver import FixedSolver
+from zakai.filters.flags import LONG_GAP
+from zakai.filters.jit import kernel
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import LEAD, START
+from zakai.filters.vectors import vector
 
 MOST_PIECES = 2000  # of one gap, when the motion depends on t
 

@@ -6,11 +6,11 @@ matrix product and one vector exponential. At any symptom the row is left to the
 
 import math
 
-from filters.arrays import Floats
-from filters.equations import COUNT, EVENT, INCREMENT, KIND
-from filters.evidence import ALLOWANCE, variance_factor
-from filters.fixed.grid import Grid
-from filters.fixed.health import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import COUNT, EVENT, INCREMENT, KIND
+from zakai.filters.evidence import ALLOWANCE, variance_factor
+from zakai.filters.fixed.grid import Grid
+from zakai.filters.fixed.health import (
     TOP_MODES,
     error_floor,
     leverage,
@@ -18,11 +18,11 @@ from filters.fixed.health import (
     novelty,
     touches_edge,
 )
-from filters.fixed.operators import HEADROOM, LIMIT, OWED, UNCHECKED, VECTORS, Ladder, Tables
-from filters.fixed.products import product
-from filters.flags import TOLERATED_ERROR
-from filters.jit import inlined, leaf, routine
-from filters.legs import (
+from zakai.filters.fixed.operators import HEADROOM, LIMIT, OWED, UNCHECKED, VECTORS, Ladder, Tables
+from zakai.filters.fixed.products import product
+from zakai.filters.flags import TOLERATED_ERROR
+from zakai.filters.jit import inlined, leaf, routine
+from zakai.filters.legs import (
     AGE,
     CAUSES,
     EXPOSURE,
@@ -34,7 +34,7 @@ from filters.legs import (
     SPAN_DOUBT,
     VALUES,
 )
-from filters.vectors import add_scaled, assign, decay, dot, matrix
+from zakai.filters.vectors import add_scaled, assign, decay, dot, matrix
 
 # The costlier checks wait for the eighth row, or until the likelihoods' relative variances sum to
 # this. The density changes too little in between to become wrong unseen.

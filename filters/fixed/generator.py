@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import Equations, covariance_at, evaluate
-from filters.fixed.grid import Grid, Quadrature
-from filters.fixed.products import add_along
-from filters.jit import kernel, routine
-from filters.vectors import add_scaled, assign, dot, fill, magnitude, matrix, multiply, vector
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations, covariance_at, evaluate
+from zakai.filters.fixed.grid import Grid, Quadrature
+from zakai.filters.fixed.products import add_along
+from zakai.filters.jit import kernel, routine
+from zakai.filters.vectors import add_scaled, assign, dot, fill, magnitude, matrix, multiply, vector
 
 
 class Motion(NamedTuple):

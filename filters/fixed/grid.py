@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.bases import Axis
+from zakai.filters.arrays import Floats
+from zakai.filters.bases import Axis
 
 
 class Grid(NamedTuple):

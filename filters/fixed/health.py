@@ -8,11 +8,11 @@ and it grows when data favour a region where the density is only rounding noise.
 
 import math
 
-from filters.arrays import Floats
-from filters.fixed.grid import Grid
-from filters.jit import inlined, kernel, leaf, routine
-from filters.moments import weighted_moments
-from filters.vectors import add_scaled, assign, dot, matrix, multiply, vector
+from zakai.filters.arrays import Floats
+from zakai.filters.fixed.grid import Grid
+from zakai.filters.jit import inlined, kernel, leaf, routine
+from zakai.filters.moments import weighted_moments
+from zakai.filters.vectors import add_scaled, assign, dot, matrix, multiply, vector
 
 TOP_MODES = 4
 

@@ -2,13 +2,13 @@
 
 import math
 
-from filters.arrays import Floats
-from filters.bundle import Bundle
-from filters.equations import Equations
-from filters.evidence import has_readings
-from filters.fixed.cruise import cruise
-from filters.fixed.grid import Grid
-from filters.fixed.health import (
+from zakai.filters.arrays import Floats
+from zakai.filters.bundle import Bundle
+from zakai.filters.equations import Equations
+from zakai.filters.evidence import has_readings
+from zakai.filters.fixed.cruise import cruise
+from zakai.filters.fixed.grid import Grid
+from zakai.filters.fixed.health import (
     add_doubt,
     doubt,
     edge_contact,
@@ -19,10 +19,18 @@ from filters.fixed.health import (
     spectral_tail,
     touches_edge,
 )
-from filters.fixed.operators import EULER, HEADROOM, LIMIT, OWED, SPLITTING, VECTORS, Operators
-from filters.fixed.products import product
-from filters.fixed.schemes import POSITION, is_regular, scheme_step
-from filters.fixed.splitting import (
+from zakai.filters.fixed.operators import (
+    EULER,
+    HEADROOM,
+    LIMIT,
+    OWED,
+    SPLITTING,
+    VECTORS,
+    Operators,
+)
+from zakai.filters.fixed.products import product
+from zakai.filters.fixed.schemes import POSITION, is_regular, scheme_step
+from zakai.filters.fixed.splitting import (
     EVIDENCE,
     FINDINGS,
     INFORMATION,
@@ -35,7 +43,7 @@ from filters.fixed.splitting import (
     split_step,
     weigh,
 )
-from filters.flags import (
+from zakai.filters.flags import (
     COARSE_SPAN,
     LONG_GAP,
     OUTLIER,
@@ -45,8 +53,8 @@ from filters.flags import (
     UNDER_RESOLVED,
     UNSTABLE,
 )
-from filters.jit import kernel, routine
-from filters.legs import (
+from zakai.filters.jit import kernel, routine
+from zakai.filters.legs import (
     AGE,
     CAUSES,
     DONE,
@@ -61,8 +69,8 @@ from filters.legs import (
     is_long,
     write_estimate,
 )
-from filters.moments import weighted_moments
-from filters.vectors import add_scaled, assign, dot, duplicate, matrix, vector
+from zakai.filters.moments import weighted_moments
+from zakai.filters.vectors import add_scaled, assign, dot, duplicate, matrix, vector
 
 MOTION_SHARE = 0.02  # of the highest modes that motion leaves, counted as error
 SCHEME_DEPARTURE = 0.05  # from splitting in one row, past which chaos and yau give way to it

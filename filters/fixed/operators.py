@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from filters.arrays import Floats, Ints
-from filters.fixed.generator import Motion
-from filters.fixed.grid import Grid, Quadrature
+from zakai.filters.arrays import Floats, Ints
+from zakai.filters.fixed.generator import Motion
+from zakai.filters.fixed.grid import Grid, Quadrature
 
 SPLITTING, CHAOS, YAU, EULER = range(4)
 

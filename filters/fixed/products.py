@@ -10,8 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from filters.arrays import Floats
-from filters.jit import leaf
+from zakai.filters.arrays import Floats
+from zakai.filters.jit import leaf
 
 _LANES = 8
 

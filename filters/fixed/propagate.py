@@ -5,17 +5,17 @@ import math
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import EVENT, KIND, Equations
-from filters.evidence import event_rate
-from filters.fixed.generator import Motion, apply_generator, assemble
-from filters.fixed.grid import Grid, Quadrature
-from filters.fixed.health import add_doubt
-from filters.fixed.operators import Ladder
-from filters.fixed.products import add_along, product
-from filters.jit import leaf, routine
-from filters.legs import START, extents_of, inputs_of
-from filters.vectors import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import EVENT, KIND, Equations
+from zakai.filters.evidence import event_rate
+from zakai.filters.fixed.generator import Motion, apply_generator, assemble
+from zakai.filters.fixed.grid import Grid, Quadrature
+from zakai.filters.fixed.health import add_doubt
+from zakai.filters.fixed.operators import Ladder
+from zakai.filters.fixed.products import add_along, product
+from zakai.filters.jit import leaf, routine
+from zakai.filters.legs import START, extents_of, inputs_of
+from zakai.filters.vectors import (
     add_scaled,
     assign,
     dot,

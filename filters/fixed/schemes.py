@@ -16,18 +16,34 @@ import math
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import COUNT, EVENT, INCREMENT, KIND, Equations, evaluate, signal_formula
-from filters.evidence import LEAST_RATE, event_rate
-from filters.fixed.generator import Motion, apply_generator, assemble
-from filters.fixed.grid import Grid, Quadrature
-from filters.fixed.operators import CHAOS, EULER, YAU, Ladder, Scheme
-from filters.fixed.products import product
-from filters.fixed.propagate import propagate, rescale
-from filters.fixed.splitting import normalise
-from filters.jit import kernel, leaf, routine
-from filters.legs import LAG, LEAD, START, VALUES, inputs_of
-from filters.vectors import add_scaled, assign, exponentiate, largest, matrix, multiply, vector
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import (
+    COUNT,
+    EVENT,
+    INCREMENT,
+    KIND,
+    Equations,
+    evaluate,
+    signal_formula,
+)
+from zakai.filters.evidence import LEAST_RATE, event_rate
+from zakai.filters.fixed.generator import Motion, apply_generator, assemble
+from zakai.filters.fixed.grid import Grid, Quadrature
+from zakai.filters.fixed.operators import CHAOS, EULER, YAU, Ladder, Scheme
+from zakai.filters.fixed.products import product
+from zakai.filters.fixed.propagate import propagate, rescale
+from zakai.filters.fixed.splitting import normalise
+from zakai.filters.jit import kernel, leaf, routine
+from zakai.filters.legs import LAG, LEAD, START, VALUES, inputs_of
+from zakai.filters.vectors import (
+    add_scaled,
+    assign,
+    exponentiate,
+    largest,
+    matrix,
+    multiply,
+    vector,
+)
 
 YAU_TILT = 2.0  # the most that one factor exp(s y) may raise the far tail, as a log
 YAU_LEVELS = 11

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.fixed.grid import outer
-from filters.fixed.health import doubt
-from filters.fixed.kernel import raise_doubt, run_legs, set_up
-from filters.fixed.operators import HEADROOM, LIMIT, OWED, SPLITTING, VECTORS, Operators
-from filters.fixed.schemes import INTEGRALS
-from filters.leg_edits import LegEditor
-from filters.legs import DONE, OFF_EDGE, TOO_SHARP
-from filters.model import Model
-from filters.moments import weighted_moments
-from filters.solver import Cloud, Layout
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.fixed.grid import outer
+from zakai.filters.fixed.health import doubt
+from zakai.filters.fixed.kernel import raise_doubt, run_legs, set_up
+from zakai.filters.fixed.operators import HEADROOM, LIMIT, OWED, SPLITTING, VECTORS, Operators
+from zakai.filters.fixed.schemes import INTEGRALS
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import DONE, OFF_EDGE, TOO_SHARP
+from zakai.filters.model import Model
+from zakai.filters.moments import weighted_moments
+from zakai.filters.solver import Cloud, Layout
 
 # The spectral tail, by dimension, above which a finer basis is taken if there is one.
 TAIL_TOLERANCE = {1: 1e-4, 2: 2e-3, 3: 5e-3}

@@ -7,17 +7,17 @@ With the readings in the middle, the order in Δ is two.
 
 import math
 
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.evidence import assess_spans, has_readings, is_listening, log_likelihood
-from filters.fixed.generator import Motion, truncate
-from filters.fixed.grid import Grid, Quadrature
-from filters.fixed.health import masses_of, novelty, spectral_tail
-from filters.fixed.operators import Ladder
-from filters.fixed.propagate import propagate
-from filters.jit import leaf, routine
-from filters.legs import EXPOSURE, stretch_of
-from filters.vectors import dot, exponentiate, multiply, scale, vector
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.evidence import assess_spans, has_readings, is_listening, log_likelihood
+from zakai.filters.fixed.generator import Motion, truncate
+from zakai.filters.fixed.grid import Grid, Quadrature
+from zakai.filters.fixed.health import masses_of, novelty, spectral_tail
+from zakai.filters.fixed.operators import Ladder
+from zakai.filters.fixed.propagate import propagate
+from zakai.filters.jit import leaf, routine
+from zakai.filters.legs import EXPOSURE, stretch_of
+from zakai.filters.vectors import dot, exponentiate, multiply, scale, vector
 
 # What a leg finds out, as entries of a vector.
 EVIDENCE, SURPRISE, TAIL, INFORMATION, LEAK, SPAN_ERROR, SKIPPED, FINDINGS = range(8)

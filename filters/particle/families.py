@@ -5,10 +5,10 @@ squares of the families' shares in an estimate sum to its variance. The weights 
 this error, which builds up over every row that the filter has not forgotten.
 """
 
-from filters.arrays import Floats
-from filters.equations import BOUNDARY, LOWER, PERIODIC, UPPER
-from filters.jit import kernel
-from filters.vectors import wrapped
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import BOUNDARY, LOWER, PERIODIC, UPPER
+from zakai.filters.jit import kernel
+from zakai.filters.vectors import wrapped
 
 FEWEST_FAMILIES = 30.0  # with fewer, the estimator is too low and too noisy
 

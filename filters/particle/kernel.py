@@ -4,12 +4,25 @@ import math
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import BOUNDARY, OPEN, Equations
-from filters.evidence import assess_spans, event_rate, has_readings, is_listening, log_likelihood
-from filters.flags import COARSE_SPAN, FEW_PARTICLES, LONG_GAP, OUTLIER, TOLERATED_ERROR, UNDEFINED
-from filters.jit import kernel, routine
-from filters.legs import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import BOUNDARY, OPEN, Equations
+from zakai.filters.evidence import (
+    assess_spans,
+    event_rate,
+    has_readings,
+    is_listening,
+    log_likelihood,
+)
+from zakai.filters.flags import (
+    COARSE_SPAN,
+    FEW_PARTICLES,
+    LONG_GAP,
+    OUTLIER,
+    TOLERATED_ERROR,
+    UNDEFINED,
+)
+from zakai.filters.jit import kernel, routine
+from zakai.filters.legs import (
     AGE,
     CAUSES,
     EXPOSURE,
@@ -23,11 +36,11 @@ from filters.legs import (
     stretch_of,
     write_estimate,
 )
-from filters.linear import cholesky, inverse_lower, sandwich, times, transposed
-from filters.moments import weighted_moments
-from filters.particle.families import FEWEST_FAMILIES, sampling_variance
-from filters.particle.motion import confine, move, normals
-from filters.vectors import (
+from zakai.filters.linear import cholesky, inverse_lower, sandwich, times, transposed
+from zakai.filters.moments import weighted_moments
+from zakai.filters.particle.families import FEWEST_FAMILIES, sampling_variance
+from zakai.filters.particle.motion import confine, move, normals
+from zakai.filters.vectors import (
     add_scaled,
     assign,
     dot,

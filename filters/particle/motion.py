@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import (
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import (
     BOUNDARY,
     LOWER,
     OPEN,
@@ -21,9 +21,9 @@ from filters.equations import (
     is_zero,
     noise_formula,
 )
-from filters.jit import kernel, routine
-from filters.linear import affine, cholesky, times, transition
-from filters.vectors import add_scaled, assign, duplicate, fill, matrix, vector
+from zakai.filters.jit import kernel, routine
+from zakai.filters.linear import affine, cholesky, times, transition
+from zakai.filters.vectors import add_scaled, assign, duplicate, fill, matrix, vector
 
 
 @routine

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from filters.arrays import Floats
-from filters.equations import Equations
-from filters.legs import DONE, LOST
-from filters.model import Model
-from filters.moments import weighted_moments
-from filters.particle.families import sampling_variance
-from filters.particle.kernel import DOUBT, DRAWS, take_leg
-from filters.particle.motion import confine
-from filters.solver import Cloud, Layout
+from zakai.filters.arrays import Floats
+from zakai.filters.equations import Equations
+from zakai.filters.legs import DONE, LOST
+from zakai.filters.model import Model
+from zakai.filters.moments import weighted_moments
+from zakai.filters.particle.families import sampling_variance
+from zakai.filters.particle.kernel import DOUBT, DRAWS, take_leg
+from zakai.filters.particle.motion import confine
+from zakai.filters.solver import Cloud, Layout
 
 
 class ParticleSolver:

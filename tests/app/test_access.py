@@ -3,12 +3,12 @@ import json
 import pytest
 from websockets.exceptions import InvalidStatus
 
-from app.gate import check_exposure
-from app.keys import Keys
-from app.settings import Settings
 from benchmarks.processes import Server
-from filters.errors import ZakaiError
 from tests.sockets import plain_rows, refusal, watcher, writer
+from zakai.app.gate import check_exposure
+from zakai.app.keys import Keys
+from zakai.app.settings import Settings
+from zakai.filters.errors import ZakaiError
 
 KEYS = {who: f"secret-{who}-0123456789" for who in ("read", "write", "admin", "team")}
 

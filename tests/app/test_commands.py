@@ -8,11 +8,11 @@ import pytest
 from click.testing import CliRunner
 from matplotlib.image import imread
 
-from app.cli.main import zakai
-from app.model_files import BUNDLED, read_model
 from benchmarks.processes import ROOT, ZAKAI
-from filters.errors import ZakaiError
 from tests.support import NILE, nile_rows
+from zakai.app.cli.main import zakai
+from zakai.app.model_files import BUNDLED, read_model
+from zakai.filters.errors import ZakaiError
 
 
 @pytest.fixture(autouse=True)
@@ -172,5 +172,7 @@ def test_convert_writes_plain_rows():
 
 
 def test_help_imports_no_numerics():
-    script = "import sys, app.cli.main; sys.exit(bool({'numpy', 'fastapi'} & set(sys.modules)))"
+    script = (
+        "import sys, zakai.app.cli.main; sys.exit(bool({'numpy', 'fastapi'} & set(sys.modules)))"
+    )
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=False).returncode == 0

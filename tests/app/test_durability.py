@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from benchmarks.processes import Server, wait_until
-from filters.model import METHODS
 from tests.sockets import numbers, one_shot, plain_rows, writer
 from tests.support import model_text
+from zakai.filters.model import METHODS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

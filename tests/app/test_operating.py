@@ -8,11 +8,11 @@ from contextlib import ExitStack
 
 import pytest
 
-from app.stores.protocol import StoreError
-from app.stores.sqlite import SqliteStore
 from benchmarks.processes import ZAKAI, Server, wait_until
 from tests.sockets import numbers, observe, one_shot, plain_rows, refusal, writer
 from tests.support import model_text
+from zakai.app.stores.protocol import StoreError
+from zakai.app.stores.sqlite import SqliteStore
 
 ROWS = plain_rows(20_000)
 REFUSING = """

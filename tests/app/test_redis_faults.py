@@ -8,13 +8,13 @@ from contextlib import ExitStack
 import pytest
 from redis.crc import key_slot
 
-from app.stores.redis import scripts
 from benchmarks import faults
 from benchmarks.processes import RedisPair, RedisServer, Server, redis_cluster, wait_until
 from benchmarks.relay import Fault, Relay
 from tests.conftest import need
 from tests.sockets import numbers, observe, one_shot, plain_rows, refusal, watcher, writer
 from tests.support import model_text
+from zakai.app.stores.redis import scripts
 
 ROWS = plain_rows(30)
 

@@ -7,9 +7,9 @@ from itertools import islice
 import pytest
 
 import zakai_client
-from app.refusals import REFUSALS
 from benchmarks.processes import Server, free_port
 from tests.sockets import numbers, one_shot, plain_rows, writer
+from zakai.app.refusals import REFUSALS
 from zakai_client import (
     AsyncClient,
     Client,

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from app.model_files import read_model
-from filters.marginals import marginal
-from filters.rows import Rows
 from tests.support import Kalman, errors, numerical_flags, run, sample, simulate, tracker_of
+from zakai.app.model_files import read_model
+from zakai.filters.marginals import marginal
+from zakai.filters.rows import Rows
 
 
 def linear(dims, solver="", correlated=False):

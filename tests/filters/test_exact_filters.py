@@ -5,8 +5,6 @@ import pytest
 from scipy import stats
 
 from benchmarks.grid_reference import GridFilter
-from filters.marginals import marginal
-from filters.rows import Rows
 from tests.support import (
     Kalman,
     default_kalman,
@@ -17,6 +15,8 @@ from tests.support import (
     simulate,
     tracker_of,
 )
+from zakai.filters.marginals import marginal
+from zakai.filters.rows import Rows
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from filters.encode import encode
-from filters.errors import FormulaError
-from filters.evidence import log_likelihood
-from filters.leg_edits import LegEditor
-from filters.legs import VALUES
-from filters.model_file import parse_model
-from filters.parser import FUNCTIONS, parse
 from tests.support import model_text, sample
+from zakai.filters.encode import encode
+from zakai.filters.errors import FormulaError
+from zakai.filters.evidence import log_likelihood
+from zakai.filters.leg_edits import LegEditor
+from zakai.filters.legs import VALUES
+from zakai.filters.model_file import parse_model
+from zakai.filters.parser import FUNCTIONS, parse
 
 
 @pytest.mark.parametrize(

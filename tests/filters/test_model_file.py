@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from filters.errors import ModelError
-from filters.model_file import parse_model
 from tests.conftest import MIXED
 from tests.support import model_text, sample
+from zakai.filters.errors import ModelError
+from zakai.filters.model_file import parse_model
 
 EVENT = 'n = {{ kind = "event", rate = "{}" }}'
 

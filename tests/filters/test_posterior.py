@@ -6,12 +6,6 @@ import pytest
 from scipy import stats
 
 from benchmarks.grid_reference import GridFilter
-from filters.diagnostics import summarise
-from filters.errors import DataError, ModelError
-from filters.forecast import forecast
-from filters.questions import answer, parse_questions
-from filters.rows import Rows
-from filters.smoother import smooth
 from tests.conftest import MODELS
 from tests.support import (
     default_kalman,
@@ -23,6 +17,12 @@ from tests.support import (
     simulate,
     tracker_of,
 )
+from zakai.filters.diagnostics import summarise
+from zakai.filters.errors import DataError, ModelError
+from zakai.filters.forecast import forecast
+from zakai.filters.questions import answer, parse_questions
+from zakai.filters.rows import Rows
+from zakai.filters.smoother import smooth
 
 WELLS = {"drift": "x - x**3", "extent": "range = [-3.5, 3.5]", "step": 0.1}
 WELL_CHANNELS = [sample("x**2", 0.4), 'n = { kind = "count", rate = "exp(x)" }']

@@ -6,12 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from benchmarks import sweep
-from filters.errors import RowError
-from filters.marginals import marginal
-from filters.model_file import parse_model
-from filters.rows import Rows
-from filters.solver import Layout, Plan
-from precompute.solvers import Solvers
 from tests.conftest import MIXED
 from tests.support import (
     Kalman,
@@ -24,6 +18,12 @@ from tests.support import (
     simulate,
     tracker_of,
 )
+from zakai.filters.errors import RowError
+from zakai.filters.marginals import marginal
+from zakai.filters.model_file import parse_model
+from zakai.filters.rows import Rows
+from zakai.filters.solver import Layout, Plan
+from zakai.precompute.solvers import Solvers
 
 METHODS = ["auto", "splitting", "chaos", "yau", "adaptive", "particle"]
 

@@ -5,12 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from filters.errors import RowError
-from filters.replay import MOST_ROWS_HELD
-from filters.rows import LEFT_OUT, NULL, Rows
-from filters.smoother import smooth
-from filters.snapshot import decode_track, encode_track
-from filters.track import Track, apply_rows
 from tests.conftest import MIXED
 from tests.support import (
     Kalman,
@@ -23,6 +17,12 @@ from tests.support import (
     simulate,
     tracker_of,
 )
+from zakai.filters.errors import RowError
+from zakai.filters.replay import MOST_ROWS_HELD
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
+from zakai.filters.smoother import smooth
+from zakai.filters.snapshot import decode_track, encode_track
+from zakai.filters.track import Track, apply_rows
 
 CHANNELS = [
     'y = { kind = "increment", h = "2*x", noise = 0.5 }',

@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
-from filters.model_file import parse_model
-from precompute import artifacts
-from precompute.artifacts import artifact_path, load_tracker
 from tests.support import model_text, run, simulate
+from zakai.filters.model_file import parse_model
+from zakai.precompute import artifacts
+from zakai.precompute.artifacts import artifact_path, load_tracker
 
 MODEL = parse_model(model_text(solver='method = "chaos"\nsize = 48'))
 

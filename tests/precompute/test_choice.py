@@ -2,11 +2,11 @@ import re
 
 import pytest
 
-from filters.errors import ModelError
-from filters.model_file import parse_model
-from precompute.choice import choose_plan
-from precompute.matrices import silent
 from tests.support import model_text, sample
+from zakai.filters.errors import ModelError
+from zakai.filters.model_file import parse_model
+from zakai.precompute.choice import choose_plan
+from zakai.precompute.matrices import silent
 
 
 def plan_of(text):

@@ -5,13 +5,13 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from filters.bases import Axis
-from filters.encode import encode
-from filters.model_file import parse_model
-from filters.solver import Layout
-from precompute.chaos import chaos_matrices, choose_order, multi_indices, series_error
-from precompute.matrices import build_operators, dense_generator, silent
 from tests.support import model_text, run, simulate, tracker_of
+from zakai.filters.bases import Axis
+from zakai.filters.encode import encode
+from zakai.filters.model_file import parse_model
+from zakai.filters.solver import Layout
+from zakai.precompute.chaos import chaos_matrices, choose_order, multi_indices, series_error
+from zakai.precompute.matrices import build_operators, dense_generator, silent
 
 
 def test_lemma_4_5_of_frey_schmidt_and_xu():

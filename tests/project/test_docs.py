@@ -15,15 +15,15 @@ import pytest
 
 import zakai
 import zakai_client
-from app.cli.main import zakai as commands
-from app.model_files import read_model
-from app.refusals import REFUSALS
-from app.settings import Settings
-from app.wire import message_schema
 from benchmarks.processes import ROOT, Server
-from filters.flags import ADVICE
-from filters.model_file import parse_model
 from tests.conftest import need
+from zakai.app.cli.main import zakai as commands
+from zakai.app.model_files import read_model
+from zakai.app.refusals import REFUSALS
+from zakai.app.settings import Settings
+from zakai.app.wire import message_schema
+from zakai.filters.flags import ADVICE
+from zakai.filters.model_file import parse_model
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXT = {name: path.read_text() for name, path in PAGES.items()}

@@ -30,7 +30,7 @@ def test_the_files_that_the_image_copies_install_and_run_elsewhere(tmp_path, by_
     for *names, _ in map(str.split, re.findall(r"^COPY (?!--)(.*)", DOCKERFILE, re.M)):
         for name in names:
             assert f"!{name}\n" in (ROOT / ".dockerignore").read_text()
-            (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+            subprocess.run(["cp", "-RP", ROOT / name, source / name], check=True)
     if by_git:
         git = [need("git"), "-C", source, "-c", "user.name=test", "-c", "user.email=test@localhost"]
         for words in (["init", "-q"], ["add", "."], ["commit", "-qm", "Copy"]):
@@ -40,7 +40,8 @@ def test_the_files_that_the_image_copies_install_and_run_elsewhere(tmp_path, by_
 
     environment, port = {"PYTHONPATH": str(target)}, free_port()
     subprocess.run([target / "bin" / "zakai", "init"], cwd=tmp_path, env=environment, check=True)
-    assert len(list((target / "app" / "models").glob("*.toml"))) == 8
+    assert {path.name.split("-")[0] for path in target.iterdir()} == {"bin", "zakai"}
+    assert len(list((target / "zakai" / "app" / "models").glob("*.toml"))) == 8
     environment["ZAKAI_CACHE"] = str(tmp_path / "cache")
     demo = Process(
         [target / "bin" / "zakai", "demo", "--port", port], tmp_path / "log", port, environment

@@ -13,8 +13,8 @@ from typing import Any
 
 import orjson
 
-from app.stores.protocol import Listener, StoreError
-from app.stores.redis.nodes import FAULTS, Node, Nodes
+from zakai.app.stores.protocol import Listener, StoreError
+from zakai.app.stores.redis.nodes import FAULTS, Node, Nodes
 
 QUIET_SECONDS = 2  # after which a connection is pinged; twice that, and it is given up
 RECONNECT_SECONDS = 0.2

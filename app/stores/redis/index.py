@@ -9,9 +9,9 @@ late request leaves behind are settled by `tidy`.
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
-from app.stores.protocol import StoreError
-from app.stores.redis import scripts
-from app.stores.redis.nodes import BRIEF, FULL, Call, Nodes, Patience
+from zakai.app.stores.protocol import StoreError
+from zakai.app.stores.redis import scripts
+from zakai.app.stores.redis.nodes import BRIEF, FULL, Call, Nodes, Patience
 
 INDEX = "zakai:index"
 JOURNAL = scripts.beside(INDEX, "journal")

@@ -18,7 +18,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
-from app.stores.protocol import StoreError
+from zakai.app.stores.protocol import StoreError
 
 CONNECTIONS = 64  # to each node
 PAUSE_SECONDS = 0.1  # between attempts

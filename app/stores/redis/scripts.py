@@ -10,8 +10,8 @@ its own connection.
 from collections.abc import Sequence
 from typing import Any
 
-from app.stores.protocol import PASSING
-from app.stores.redis.nodes import Call
+from zakai.app.stores.protocol import PASSING
+from zakai.app.stores.redis.nodes import Call
 
 # How late a request may arrive. TCP itself gives up after about a quarter of an hour.
 LATEST_ARRIVAL_SECONDS = 3600

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
-from app.stores.protocol import (
+from zakai.app.stores.protocol import (
     Chunk,
     Commit,
     Frame,
@@ -24,12 +24,12 @@ from app.stores.protocol import (
     deleted,
     taken_over,
 )
-from app.stores.redis import scripts
-from app.stores.redis.feed import Feed
-from app.stores.redis.index import Index
-from app.stores.redis.nodes import BRIEF, FULL, Call, Durability, Nodes
-from app.stores.redis.scripts import on_session, session_key
-from filters.errors import ZakaiError
+from zakai.app.stores.redis import scripts
+from zakai.app.stores.redis.feed import Feed
+from zakai.app.stores.redis.index import Index
+from zakai.app.stores.redis.nodes import BRIEF, FULL, Call, Durability, Nodes
+from zakai.app.stores.redis.scripts import on_session, session_key
+from zakai.filters.errors import ZakaiError
 
 SCHEMA = 1
 MODELS, UPLOADS, SCHEMA_KEY = (f"zakai:{name}" for name in ("models", "uploads", "schema"))
