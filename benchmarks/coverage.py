@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.pages import publish
 from zakai.filters.arrays import Ints
-from zakai.filters.model_file import parse_model
-from zakai.filters.simulate import Simulator
+from zakai.filters.model.reader import parse_model
+from zakai.filters.model.simulation import Simulator
 from zakai.precompute.fitting import fit
 
 MODEL = """

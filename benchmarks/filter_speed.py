@@ -25,8 +25,8 @@ from benchmarks.problems import (
     tracker_for,
     wells,
 )
-from zakai.app.model_files import read_model
-from zakai.filters.fixed.products import product
+from zakai.filters.model.files import read_model
+from zakai.filters.solvers.fixed.products import product
 
 PAGE = "performance.md"
 BASIS_SIZES = (32, 40, 48, 64, 96)

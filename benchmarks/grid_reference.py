@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg.lapack import dgtsv
 
 from zakai.filters.arrays import Floats
-from zakai.filters.model import Channel, Model
+from zakai.filters.model.description import Channel, Model
 from zakai.filters.rows import Rows
 
 

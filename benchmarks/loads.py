@@ -12,7 +12,7 @@ import orjson
 
 from benchmarks.problems import TABLE_2, simulated
 from benchmarks.wire_client import BINARY, Link, frame
-from zakai.app.decode import FRAME_HEADER, FRAME_MAGIC
+from zakai.app.wire.decode import FRAME_HEADER, FRAME_MAGIC
 from zakai.filters.arrays import Floats
 from zakai.filters.rows import Rows
 

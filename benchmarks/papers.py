@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.pages import DOCS, figure, publish, table
 from benchmarks.problems import Outcome, five_states, measure, simulated, tracker_for
-from zakai.app.model_files import read_model
 from zakai.filters.arrays import Floats
-from zakai.filters.marginals import marginal
+from zakai.filters.model.files import read_model
+from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
 
 PAGE = "papers.md"

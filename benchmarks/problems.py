@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zakai.app.model_files import read_model
 from zakai.filters.arrays import Floats
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.files import read_model
+from zakai.filters.model.reader import parse_model
+from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import Rows
-from zakai.filters.simulate import Simulator
-from zakai.filters.snapshot import encode_track
-from zakai.filters.track import Track
-from zakai.filters.tracker import Tracker
+from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.snapshot import encode_track
+from zakai.filters.stepping.track import Track
 from zakai.precompute.artifacts import load_tracker
 
 TABLE_2 = read_model("ou").text.replace('"event"', '"count"')

@@ -9,10 +9,10 @@ import numpy as np
 
 from benchmarks.grid_reference import GridFilter
 from benchmarks.pages import publish, table
-from zakai.filters.model import Model
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.description import Model
+from zakai.filters.model.reader import parse_model
+from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import NULL, Rows
-from zakai.filters.simulate import Simulator
 from zakai.precompute.choice import choose_plan
 from zakai.precompute.matrices import silent
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from zakai.filters.arrays import Floats, Ints
-from zakai.filters.equations import COUNT, EVENT, INCREMENT, KIND, SAMPLE
 from zakai.filters.flags import ZERO_SPAN
-from zakai.filters.jit import brief, inlined
-from zakai.filters.legs import EXPOSURE, LAG, LEAD, MARKS, SPAN_DOUBT, START, VALUES
+from zakai.filters.kernels.compiling import brief, inlined
+from zakai.filters.kernels.equations import COUNT, EVENT, INCREMENT, KIND, SAMPLE
+from zakai.filters.kernels.segments import EXPOSURE, LAG, LEAD, MARKS, SPAN_DOUBT, START, VALUES
 
 # How a table of values says "left out" and "null".
 LEFT_OUT = math.nan

@@ -14,13 +14,13 @@ from typing import Any, get_type_hints
 
 import numpy as np
 
-from zakai.filters.fixed.operators import Operators
-from zakai.filters.fixed.solver import FixedSolver
-from zakai.filters.jit import cache_home
-from zakai.filters.model import Model
-from zakai.filters.snapshot import layout_from
-from zakai.filters.solver import Plan
-from zakai.filters.tracker import Tracker
+from zakai.filters.kernels.compiling import cache_home
+from zakai.filters.model.description import Model
+from zakai.filters.solvers.fixed.operators import Operators
+from zakai.filters.solvers.fixed.solver import FixedSolver
+from zakai.filters.solvers.protocol import Plan
+from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.snapshot import layout_from
 from zakai.precompute.choice import choose_plan, may_move
 from zakai.precompute.matrices import Progress, silent
 from zakai.precompute.solvers import Solvers

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from zakai.filters.adaptive.solver import SERIES_SIZES
 from zakai.filters.errors import ModelError
 from zakai.filters.flags import TOLERATED_ERROR
-from zakai.filters.formula import number
-from zakai.filters.method import SPARE_PARTICLES
-from zakai.filters.model import Model
-from zakai.filters.solver import Layout, Plan
+from zakai.filters.formulas.tree import number
+from zakai.filters.model.description import Model
+from zakai.filters.recovery.supervisor import SPARE_PARTICLES
+from zakai.filters.solvers.adaptive.solver import SERIES_SIZES
+from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.precompute.far_mass import WORST_UNSEEN, far_mass_error
 from zakai.precompute.fixed_layouts import (
     MOST_DECAYING,

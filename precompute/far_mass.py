@@ -11,12 +11,12 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.flags import TOLERATED_ERROR
-from zakai.filters.formula import apply, number
-from zakai.filters.method import SPARE_PARTICLES
-from zakai.filters.model import Model
+from zakai.filters.formulas.tree import apply, number
+from zakai.filters.model.description import Model
+from zakai.filters.recovery.supervisor import SPARE_PARTICLES
 from zakai.filters.rows import Rows
-from zakai.filters.solver import Layout, Plan
-from zakai.filters.tracker import Tracker
+from zakai.filters.solvers.protocol import Layout, Plan
+from zakai.filters.stepping.filter import Tracker
 from zakai.precompute.pilot import CHUNK, Pilot
 from zakai.precompute.solvers import Solvers
 

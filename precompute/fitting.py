@@ -15,11 +15,11 @@ from scipy.optimize import minimize
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ModelError, RowError, quoted, suggest
 from zakai.filters.flags import MISFIT, OUTLIER, flag_names
-from zakai.filters.model import Model
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.description import Model
+from zakai.filters.model.reader import parse_model
 from zakai.filters.rows import Rows
-from zakai.filters.solver import Plan
-from zakai.filters.tracker import unlimited
+from zakai.filters.solvers.protocol import Plan
+from zakai.filters.stepping.filter import unlimited
 from zakai.precompute.choice import choose_plan, may_move
 from zakai.precompute.matrices import Progress, silent
 from zakai.precompute.solvers import Solvers

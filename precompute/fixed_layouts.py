@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from zakai.filters.bases import Axis
-from zakai.filters.encode import encode
-from zakai.filters.fixed.generator import assemble
-from zakai.filters.fixed.grid import make_quadrature
-from zakai.filters.model import Model
-from zakai.filters.solver import Layout
+from zakai.filters.model.description import Model
+from zakai.filters.model.encoding import encode
+from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.solvers.fixed.generator import assemble
+from zakai.filters.solvers.fixed.grid import make_quadrature
+from zakai.filters.solvers.protocol import Layout
 from zakai.precompute.chaos import choose_order, series_error
 from zakai.precompute.matrices import MOST_DENSE, grid_of, is_dense, sensors, total_rate
 from zakai.precompute.solvers import check_memory

@@ -8,17 +8,17 @@ import numpy as np
 from scipy.linalg import expm
 
 from zakai.filters.arrays import Floats
-from zakai.filters.equations import Equations
-from zakai.filters.evidence import assess_spans
-from zakai.filters.fixed.generator import Motion, apply_generator, assemble
-from zakai.filters.fixed.grid import Grid, Quadrature, make_grid, make_quadrature
-from zakai.filters.fixed.operators import CHAOS, YAU, Ladder, Operators, Scheme, Tables
-from zakai.filters.fixed.schemes import YAU_LEVELS, sensor_centre
-from zakai.filters.formula import Formula
-from zakai.filters.leg_edits import LegEditor
-from zakai.filters.legs import LAG, LEAD, VALUES
-from zakai.filters.model import FIXED_METHODS, Model
-from zakai.filters.solver import Layout
+from zakai.filters.channels.likelihood import assess_spans
+from zakai.filters.formulas.tree import Formula
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.segments import LAG, LEAD, VALUES
+from zakai.filters.model.description import FIXED_METHODS, Model
+from zakai.filters.solvers.fixed.generator import Motion, apply_generator, assemble
+from zakai.filters.solvers.fixed.grid import Grid, Quadrature, make_grid, make_quadrature
+from zakai.filters.solvers.fixed.operators import CHAOS, YAU, Ladder, Operators, Scheme, Tables
+from zakai.filters.solvers.fixed.schemes import YAU_LEVELS, sensor_centre
+from zakai.filters.solvers.protocol import Layout
+from zakai.filters.solvers.segment_edits import LegEditor
 from zakai.precompute.chaos import chaos_matrices, multi_indices
 
 MOST_DENSE = 512  # nodes, in more than one dimension, for which a scheme has dense matrices

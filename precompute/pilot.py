@@ -6,10 +6,10 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ModelError
-from zakai.filters.model import Model
+from zakai.filters.model.description import Model
+from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import Rows
-from zakai.filters.simulate import Simulator
-from zakai.filters.tracker import Tracker
+from zakai.filters.stepping.filter import Tracker
 
 CHUNK = 10  # rows
 

@@ -4,17 +4,17 @@ import os
 import threading
 from collections import OrderedDict
 
-from zakai.filters.adaptive.expansion import node_count
-from zakai.filters.adaptive.solver import AdaptiveSolver
-from zakai.filters.encode import encode
 from zakai.filters.errors import ModelError
-from zakai.filters.fixed.operators import Operators
-from zakai.filters.fixed.solver import FixedSolver
-from zakai.filters.method import Method
-from zakai.filters.model import Model
-from zakai.filters.particle.solver import ParticleSolver
-from zakai.filters.solver import Layout, Plan, Solver
-from zakai.filters.tracker import Tracker
+from zakai.filters.model.description import Model
+from zakai.filters.model.encoding import encode
+from zakai.filters.recovery.supervisor import Method
+from zakai.filters.solvers.adaptive.expansion import node_count
+from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
+from zakai.filters.solvers.fixed.operators import Operators
+from zakai.filters.solvers.fixed.solver import FixedSolver
+from zakai.filters.solvers.particle.solver import ParticleSolver
+from zakai.filters.solvers.protocol import Layout, Plan, Solver
+from zakai.filters.stepping.filter import Tracker
 from zakai.precompute.chaos import index_count
 from zakai.precompute.matrices import Progress, build_operators, is_dense, silent
 

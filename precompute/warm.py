@@ -11,13 +11,13 @@ from pathlib import Path
 import numba
 import numpy as np
 
-from zakai.filters.bases import Axis
-from zakai.filters.jit import cache_home
-from zakai.filters.model_file import parse_model
+from zakai.filters.kernels.compiling import cache_home
+from zakai.filters.model.reader import parse_model
+from zakai.filters.model.simulation import Simulator
+from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import LEFT_OUT, Rows
-from zakai.filters.simulate import Simulator
-from zakai.filters.smoother import smooth
-from zakai.filters.solver import Layout, Plan
+from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.precompute.artifacts import builder_version
 from zakai.precompute.matrices import Progress, silent
 from zakai.precompute.solvers import Solvers

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import expm
 
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.reader import parse_model
+from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
-from zakai.filters.simulate import Simulator
 from zakai.precompute.artifacts import load_tracker
 
 

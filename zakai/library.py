@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from zakai.app.model_files import read_model
-from zakai.filters import model as description
 from zakai.filters.arrays import Floats
-from zakai.filters.diagnostics import summarise
+from zakai.filters.channels.tallies import summarise
 from zakai.filters.errors import DataError
-from zakai.filters.estimates import Density, Estimates
-from zakai.filters.forecast import forecast
-from zakai.filters.marginals import marginal
-from zakai.filters.model_file import parse_model
-from zakai.filters.questions import Answer, answer, parse_questions
+from zakai.filters.model import description
+from zakai.filters.model.files import read_model
+from zakai.filters.model.reader import parse_model
+from zakai.filters.model.simulation import Simulator
+from zakai.filters.posterior.forecast import forecast
+from zakai.filters.posterior.marginals import marginal
+from zakai.filters.posterior.questions import Answer, answer, parse_questions
+from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import Rows
-from zakai.filters.simulate import Simulator
-from zakai.filters.smoother import smooth
-from zakai.filters.track import Track, apply_rows
-from zakai.filters.tracker import FilterState, Tracker
+from zakai.filters.stepping.estimates import Density, Estimates
+from zakai.filters.stepping.filter import FilterState, Tracker
+from zakai.filters.stepping.track import Track, apply_rows
 from zakai.precompute.artifacts import load_tracker
 from zakai.precompute.fitting import FitResult, fit
 from zakai.tables import rows_from

@@ -13,7 +13,7 @@ from zakai.app.files.options import FileError, ReadOptions
 
 if TYPE_CHECKING:
     from zakai.app.files.reader import RowFile
-    from zakai.filters.model import Model
+    from zakai.filters.model.description import Model
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -81,7 +81,7 @@ t0_option = click.option(
 
 
 def open_model(path: str, method: str | None) -> "Model":
-    from zakai.app.model_files import read_model
+    from zakai.filters.model.files import read_model
 
     model = read_model(path)
     return model.with_method(method) if method else model
@@ -166,7 +166,7 @@ def build_progress(name: str) -> Iterator[Callable[[str], None]]:
         delay, seconds = 2, 0
         while not done.wait(delay):
             seconds += delay
-            from zakai.filters.jit import is_compiling
+            from zakai.filters.kernels.compiling import is_compiling
 
             doing = "compiling kernels, which is done once" if is_compiling() else step
             say(f"{name}: {doing} ({seconds} s)")

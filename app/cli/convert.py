@@ -18,7 +18,7 @@ def convert_command(
     """Write DATA's rows as JSON Lines, exactly as `filter` would read them."""
     import orjson
 
-    from zakai.app.encode import values_of
+    from zakai.app.wire.encode import values_of
 
     check_apart({"--output": output}, {model_path: "the model", **data_files(data, events)})
     model = open_model(model_path, None)

@@ -22,7 +22,7 @@ from zakai.app.files.options import FileError, ReadOptions
 
 if TYPE_CHECKING:
     from zakai.filters.arrays import Floats
-    from zakai.filters.model import Model
+    from zakai.filters.model.description import Model
 
 MOST_ROWS_IN_MEMORY = 5_000_000
 
@@ -57,12 +57,12 @@ def filter_command(
     """Filter DATA (.csv, .jsonl, or - for standard input) and write an estimate for each row."""
     from tqdm import tqdm
 
-    from zakai.app.evaluate import smooth_step, take_step
+    from zakai.app.estimation.steps import smooth_step, take_step
     from zakai.app.files.writer import EstimateWriter
     from zakai.filters.errors import RowError
-    from zakai.filters.questions import parse_questions
-    from zakai.filters.track import Track
-    from zakai.filters.tracker import unlimited
+    from zakai.filters.posterior.questions import parse_questions
+    from zakai.filters.stepping.filter import unlimited
+    from zakai.filters.stepping.track import Track
     from zakai.precompute.artifacts import load_tracker
 
     inputs = {model_path: "the model", **data_files(data, events)}
@@ -71,7 +71,7 @@ def filter_command(
     questions, track = parse_questions(model, ask), Track(start_time(t0, options))
     sketch = None
     if plot:
-        from zakai.app.plot import Sketch
+        from zakai.app.cli.plot import Sketch
 
         sketch = Sketch(model, plot, smooth)
     flagged: Counter[float] = Counter()
@@ -117,7 +117,7 @@ def filter_command(
 
 
 def _report(model: "Model", tallies: "Floats", flagged: Counter[float], rows: int) -> None:
-    from zakai.filters.diagnostics import summarise
+    from zakai.filters.channels.tallies import summarise
     from zakai.filters.flags import ADVICE, flag_names
 
     wording = {

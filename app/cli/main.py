@@ -92,11 +92,9 @@ def _settings(options: dict[str, Any]) -> Settings:
 @field_options(Settings, variables=True)
 def serve(**options: Any) -> None:
     """Serve a folder of models. Each option is also a variable, as in ZAKAI_MAX_ROWS."""
-    from zakai.app import server
+    from zakai.app.server import run
 
-    server.serve(
-        _settings(options), False, lambda address: click.echo(f"zakai is ready at {address}")
-    )
+    run.serve(_settings(options), False, lambda address: click.echo(f"zakai is ready at {address}"))
 
 
 @zakai.command()
@@ -106,12 +104,12 @@ def demo(context: click.Context, /, **options: Any) -> None:
     """Serve, with simulated sensors streaming in. Data is temporary unless --data is given."""
     from tempfile import TemporaryDirectory
 
-    from zakai.app import server
+    from zakai.app.server import run
 
     with TemporaryDirectory(prefix="zakai-demo-") as folder:
         if context.get_parameter_source("data") is click.core.ParameterSource.DEFAULT:
             options["data"] = folder
-        server.serve(
+        run.serve(
             _settings(options),
             True,
             lambda address: click.echo(f"The dashboard is at {address}/ (Ctrl+C stops it)"),

@@ -54,8 +54,8 @@ def simulate_command(
     """Write rows that `filter` reads, and the true path."""
     import orjson
 
-    from zakai.app.encode import values_of
-    from zakai.filters.simulate import Simulator
+    from zakai.app.wire.encode import values_of
+    from zakai.filters.model.simulation import Simulator
 
     check_apart({"--output": output, "--truth": truth}, {model_path: "the model"})
     model = open_model(model_path, None)

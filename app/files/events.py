@@ -9,7 +9,7 @@ from zakai.app.files.cells import NULL_WORDS, CellError, CellReader, decimal_mar
 from zakai.app.files.header import split_line
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.filters.errors import quoted, suggest
-from zakai.filters.model import Model
+from zakai.filters.model.description import Model
 from zakai.filters.rows import LEFT_OUT, Rows
 
 MOST_TITLE_LINES = 100

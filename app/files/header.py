@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.filters.errors import quoted, suggest
-from zakai.filters.model import Model
+from zakai.filters.model.description import Model
 
 DELIMITERS = (",", ";", "\t", "|", " ")
 

@@ -9,7 +9,7 @@ from zakai.app.files.blocks import Block
 from zakai.app.files.options import FileError
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import quoted, suggest
-from zakai.filters.model import Channel, Model
+from zakai.filters.model.description import Channel, Model
 from zakai.filters.rows import NULL, Rows
 
 SAMPLE_ROWS = 500

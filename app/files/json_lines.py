@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from zakai.app.decode import ROW, RowReader, checked, load_json
 from zakai.app.files.blocks import Block
 from zakai.app.files.cells import CellError, CellReader
 from zakai.app.files.header import wanted_names
 from zakai.app.files.options import FileError, ReadOptions
+from zakai.app.wire.decode import ROW, RowReader, checked, load_json
 from zakai.filters.errors import DataError, RowError
-from zakai.filters.model import Model
+from zakai.filters.model.description import Model
 
 
 def json_blocks(

@@ -13,7 +13,7 @@ from zakai.app.files.json_lines import json_blocks
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.app.files.table import TableReader
 from zakai.app.files.text import Lines
-from zakai.filters.model import Model
+from zakai.filters.model.description import Model
 
 
 class EventFile(NamedTuple):

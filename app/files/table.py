@@ -13,7 +13,7 @@ from zakai.app.files.header import Header, read_header, wanted_names
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import quoted
-from zakai.filters.model import Model
+from zakai.filters.model.description import Model
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
 
 MOST_TITLE_LINES = 100

@@ -8,11 +8,11 @@ from typing import BinaryIO
 import numpy as np
 import orjson
 
-from zakai.app.encode import MEAN, TIME
-from zakai.app.evaluate import Step
+from zakai.app.estimation.steps import Step
+from zakai.app.wire.encode import MEAN, TIME
 from zakai.filters.flags import flag_names
-from zakai.filters.model import Model
-from zakai.filters.questions import Question
+from zakai.filters.model.description import Model
+from zakai.filters.posterior.questions import Question
 
 
 class EstimateWriter:

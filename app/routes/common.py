@@ -10,10 +10,10 @@ from fastapi import Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from starlette.requests import ClientDisconnect, HTTPConnection
 
-from zakai.app import wire
-from zakai.app.encode import json_pieces
-from zakai.app.keys import Grant
-from zakai.app.service import Service
+from zakai.app.service.keys import Grant
+from zakai.app.service.parts import Service
+from zakai.app.wire import shapes
+from zakai.app.wire.encode import json_pieces
 from zakai.filters.errors import ZakaiError
 
 ID_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9._:@-]{0,127}$"
@@ -95,7 +95,7 @@ def returns(
     success: dict[str, Any] = {"model": shape, "description": "Done."}
     if example is not None:
         success["content"] = {"application/json": {"example": example}}
-    refused = {"model": wire.Error, "description": "Refused; nothing has changed."}
+    refused = {"model": shapes.Error, "description": "Refused; nothing has changed."}
     return {status: success, 422: refused, "4XX": refused, 503: refused}
 
 

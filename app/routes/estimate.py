@@ -6,14 +6,12 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from zakai.app import wire
-from zakai.app.catalog import Served
-from zakai.app.decode import ONE_SHOT, check_count, checked_with_rows, load_json
-from zakai.app.encode import ROW, SEQ
-from zakai.app.evaluate import Step, smooth_step, take_step
+from zakai.app.catalog.served import Served
+from zakai.app.estimation.densities import density_message
+from zakai.app.estimation.steps import Step, smooth_step, take_step
+from zakai.app.estimation.workers import Check
 from zakai.app.files.options import ReadOptions
 from zakai.app.files.reader import RowFile
-from zakai.app.posterior import density_message
 from zakai.app.routes.common import (
     EXAMPLE_DENSITY,
     EXAMPLE_ESTIMATE,
@@ -28,14 +26,16 @@ from zakai.app.routes.common import (
     state_names,
 )
 from zakai.app.routes.options import with_query
-from zakai.app.service import Service
-from zakai.app.work import Check
-from zakai.filters.diagnostics import summarise
+from zakai.app.service.parts import Service
+from zakai.app.wire import shapes
+from zakai.app.wire.decode import ONE_SHOT, check_count, checked_with_rows, load_json
+from zakai.app.wire.encode import ROW, SEQ
+from zakai.filters.channels.tallies import summarise
 from zakai.filters.errors import RowError, ZakaiError
-from zakai.filters.marginals import state_indices
-from zakai.filters.questions import parse_questions
+from zakai.filters.posterior.marginals import state_indices
+from zakai.filters.posterior.questions import parse_questions
 from zakai.filters.rows import Rows
-from zakai.filters.track import Track
+from zakai.filters.stepping.track import Track
 
 router = APIRouter(tags=["one shot"])
 
@@ -58,11 +58,11 @@ _EXTRA["parameters"] = [
 _RESULT = {"estimates": [EXAMPLE_ESTIMATE], "density": EXAMPLE_DENSITY, "fit": [], "notices": []}
 
 
-@router.post("/v1/estimate", responses=returns(wire.OneShotResult, _RESULT), openapi_extra=_EXTRA)
+@router.post("/v1/estimate", responses=returns(shapes.OneShotResult, _RESULT), openapi_extra=_EXTRA)
 async def estimate(
     request: Request,
     model: Annotated[str | None, Query(max_length=256)] = None,
-    t0: wire.Time | None = None,
+    t0: shapes.Time | None = None,
     smooth: bool | None = None,
     states: States = None,
     ask: Ask = [],  # noqa: B006
@@ -86,7 +86,7 @@ async def estimate(
     if "json" not in kind and (model or "csv" in kind):
         if model is None:
             raise ZakaiError("model: missing; a CSV upload needs ?model=NAME", "invalid_request")
-        asked: wire.OneShot = with_query({"rows": []}, options)
+        asked: shapes.OneShot = with_query({"rows": []}, options)
         return await _from_csv(service, body, asked, ReadOptions.from_query(request.query_params))
     for option in fields(ReadOptions):
         if request.query_params.get(option.name):
@@ -95,7 +95,7 @@ async def estimate(
             )
             raise ZakaiError(problem, "invalid_request")
 
-    def parse(check: Check) -> tuple[wire.OneShot, list[Any]]:
+    def parse(check: Check) -> tuple[shapes.OneShot, list[Any]]:
         content = with_query(load_json(body), options)
         return checked_with_rows(ONE_SHOT, content, service.settings.max_rows)
 
@@ -112,7 +112,7 @@ async def estimate(
 
 
 async def _from_csv(
-    service: Service, body: bytes, asked: wire.OneShot, options: ReadOptions
+    service: Service, body: bytes, asked: shapes.OneShot, options: ReadOptions
 ) -> Response:
     served = await service.catalog.named(asked["model"])
 
@@ -135,7 +135,7 @@ def _counted(service: Service, served: Served, response: Response, step: Step | 
 
 
 def _run(
-    served: Served, rows: Rows, asked: wire.OneShot, notices: list[str], check: Check
+    served: Served, rows: Rows, asked: shapes.OneShot, notices: list[str], check: Check
 ) -> tuple[Response, Step | None]:
     tracker, track, count = served.tracker, Track(asked.get("t0")), len(rows.times)
     questions = parse_questions(served.model, asked.get("ask", []))

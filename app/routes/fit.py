@@ -6,31 +6,31 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request, Response
 
-from zakai.app import wire
-from zakai.app.decode import FIT_REQUEST, checked_with_rows, load_json
+from zakai.app.estimation.workers import Check
 from zakai.app.routes.common import EXAMPLE_ROWS, json_body, permitted, read_body, reply, returns
 from zakai.app.routes.options import with_query
-from zakai.app.work import Check
+from zakai.app.wire import shapes
+from zakai.app.wire.decode import FIT_REQUEST, checked_with_rows, load_json
 
 router = APIRouter(tags=["one shot"])
 
 
 @router.post(
     "/v1/fit",
-    responses=returns(wire.Fitted),
+    responses=returns(shapes.Fitted),
     openapi_extra=json_body("FitRequest", {"model": "ou", "free": ["gain"], "rows": EXAMPLE_ROWS}),
 )
 async def post_fit(
     request: Request,
     model: Annotated[str | None, Query(max_length=256, description="As in the body.")] = None,
-    t0: Annotated[wire.Time | None, Query(description="As in the body.")] = None,
+    t0: Annotated[shapes.Time | None, Query(description="As in the body.")] = None,
     free: Annotated[list[str], Query(description="As in the body.")] = [],  # noqa: B006
 ) -> Response:
     """Maximum likelihood. An admin can PUT the returned `text` to serve it."""
     service = permitted(request, "read")
     body = await read_body(request)
 
-    def parse(check: Check) -> tuple[wire.FitRequest, list[Any]]:
+    def parse(check: Check) -> tuple[shapes.FitRequest, list[Any]]:
         content = with_query(load_json(body), {"model": model, "t0": t0, "free": free})
         return checked_with_rows(FIT_REQUEST, content, service.settings.max_rows)
 

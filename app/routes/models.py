@@ -4,8 +4,6 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Request, Response
 
-from zakai.app import wire
-from zakai.app.model_files import decode_model
 from zakai.app.routes.common import (
     ID_PATTERN,
     grant_of,
@@ -15,8 +13,10 @@ from zakai.app.routes.common import (
     returns,
     service_of,
 )
+from zakai.app.wire import shapes
 from zakai.filters.errors import ModelError
-from zakai.filters.model_file import MAX_CHARACTERS
+from zakai.filters.model.files import decode_model
+from zakai.filters.model.reader import MAX_CHARACTERS
 
 router = APIRouter(prefix="/v1/models", tags=["models"])
 
@@ -40,7 +40,7 @@ _BODY = {
 }
 
 
-@router.get("", responses=returns(wire.ModelList))
+@router.get("", responses=returns(shapes.ModelList))
 async def list_models(request: Request) -> Response:
     catalog = permitted(request, "read").catalog
     return reply(
@@ -53,14 +53,14 @@ async def list_models(request: Request) -> Response:
     )
 
 
-@router.get("/{name}", responses=returns(wire.ModelInfo))
+@router.get("/{name}", responses=returns(shapes.ModelInfo))
 async def get_model(request: Request, name: Name) -> Response:
     return reply((await permitted(request, "read").catalog.named(name)).info())
 
 
 @router.put(
     "/{name}",
-    responses=returns(wire.ModelInfo) | returns(wire.ModelInfo, status=201),
+    responses=returns(shapes.ModelInfo) | returns(shapes.ModelInfo, status=201),
     openapi_extra={"requestBody": _BODY},
 )
 async def put_model(request: Request, name: Annotated[str, Path(pattern=ID_PATTERN)]) -> Response:

@@ -4,9 +4,8 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from zakai.app import wire
-from zakai.app.encode import latest_estimate
-from zakai.app.posterior import density_message
+from zakai.app.estimation.densities import density_message
+from zakai.app.estimation.workers import Check
 from zakai.app.routes.common import (
     EXAMPLE_DENSITY,
     Ask,
@@ -17,17 +16,18 @@ from zakai.app.routes.common import (
     returns,
     state_names,
 )
-from zakai.app.session import FRAMES_KEPT
-from zakai.app.work import Check
-from zakai.filters.forecast import forecast
-from zakai.filters.marginals import state_indices
-from zakai.filters.questions import answer, parse_questions
-from zakai.filters.snapshot import decode_track
+from zakai.app.sessions.session import FRAMES_KEPT
+from zakai.app.wire import shapes
+from zakai.app.wire.encode import latest_estimate
+from zakai.filters.posterior.forecast import forecast
+from zakai.filters.posterior.marginals import state_indices
+from zakai.filters.posterior.questions import answer, parse_questions
+from zakai.filters.stepping.snapshot import decode_track
 
 router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["posterior"])
 
 
-@router.get("/density", responses=returns(wire.Density, EXAMPLE_DENSITY))
+@router.get("/density", responses=returns(shapes.Density, EXAMPLE_DENSITY))
 async def get_density(request: Request, session_id: SessionId, states: States = None) -> Response:
     """The density now; before any row, the prior."""
     service = permitted(request, "read", session_id)
@@ -38,12 +38,12 @@ async def get_density(request: Request, session_id: SessionId, states: States = 
     )
 
 
-@router.get("/densities", responses=returns(wire.Densities, {"densities": [EXAMPLE_DENSITY]}))
+@router.get("/densities", responses=returns(shapes.Densities, {"densities": [EXAMPLE_DENSITY]}))
 async def get_densities(
     request: Request,
     session_id: SessionId,
     state: Annotated[str | None, Query(max_length=200, description="Default: the first.")] = None,
-    after: Annotated[int, Query(ge=0, le=wire.LARGEST_SEQ, description="A row number.")] = 0,
+    after: Annotated[int, Query(ge=0, le=shapes.LARGEST_SEQ, description="A row number.")] = 0,
     limit: Annotated[int, Query(ge=1, le=FRAMES_KEPT)] = 100,
 ) -> Response:
     """One state's density at the latest few of the rows for which it was kept."""
@@ -63,7 +63,7 @@ async def get_densities(
 @router.get(
     "/answers",
     responses=returns(
-        wire.Answered, {"seq": 2, "t": 0.002, "flags": [], "answers": {"P(x > 2)": 0.8}}
+        shapes.Answered, {"seq": 2, "t": 0.002, "flags": [], "answers": {"P(x > 2)": 0.8}}
     ),
 )
 async def get_answers(request: Request, session_id: SessionId, ask: Ask) -> Response:
@@ -79,7 +79,7 @@ async def get_answers(request: Request, session_id: SessionId, ask: Ask) -> Resp
     return reply({"seq": record.seq, "t": state.time, "flags": flags, "answers": answers})
 
 
-@router.get("/forecast", responses=returns(wire.Forecasts))
+@router.get("/forecast", responses=returns(shapes.Forecasts))
 async def get_forecast(
     request: Request,
     session_id: SessionId,
@@ -97,7 +97,7 @@ async def get_forecast(
     state_indices(served.model, names)
 
     def work(check: Check) -> Response:
-        forecasts: list[wire.Forecast] = [
+        forecasts: list[shapes.Forecast] = [
             {
                 "horizon": each.horizon,
                 "t": each.state.time,

@@ -5,17 +5,8 @@ from typing import Annotated, Any, cast
 
 from fastapi import APIRouter, Query, Request, Response
 
-from zakai.app import wire
-from zakai.app.decode import (
-    BATCH,
-    REWIND_REQUEST,
-    Observation,
-    checked,
-    checked_with_rows,
-    load_json,
-)
-from zakai.app.encode import ROW, estimate_of, latest_estimate, unpack, values_of
-from zakai.app.evaluate import merge_history
+from zakai.app.estimation.steps import merge_history
+from zakai.app.estimation.workers import Check
 from zakai.app.routes.common import (
     EXAMPLE_ESTIMATE,
     EXAMPLE_ROWS,
@@ -30,12 +21,21 @@ from zakai.app.routes.common import (
     returns,
 )
 from zakai.app.routes.options import with_query
-from zakai.app.session import current_rate
+from zakai.app.sessions.session import current_rate
+from zakai.app.sessions.writers import Opening, unknown_session
 from zakai.app.stores.protocol import Record
-from zakai.app.work import Check
-from zakai.app.writers import Opening, unknown_session
-from zakai.filters.diagnostics import summarise
-from zakai.filters.questions import parse_questions
+from zakai.app.wire import shapes
+from zakai.app.wire.decode import (
+    BATCH,
+    REWIND_REQUEST,
+    Observation,
+    checked,
+    checked_with_rows,
+    load_json,
+)
+from zakai.app.wire.encode import ROW, estimate_of, latest_estimate, unpack, values_of
+from zakai.filters.channels.tallies import summarise
+from zakai.filters.posterior.questions import parse_questions
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
 
@@ -44,7 +44,7 @@ MOST_HISTORY = 10_000
 _PRINTABLE = r"^[!-~]{0,128}$"
 
 
-def _summary(record: Record) -> wire.SessionSummary:
+def _summary(record: Record) -> shapes.SessionSummary:
     return {
         "id": record.id,
         "model": record.model,
@@ -57,7 +57,7 @@ def _summary(record: Record) -> wire.SessionSummary:
     }
 
 
-@router.get("", responses=returns(wire.SessionList))
+@router.get("", responses=returns(shapes.SessionList))
 async def list_sessions(
     request: Request,
     prefix: Annotated[str, Query(pattern=_PRINTABLE)] = "",
@@ -74,15 +74,15 @@ async def list_sessions(
     return reply({"sessions": list(map(_summary, records[:limit])), "next": following})
 
 
-@router.get("/{session_id}", responses=returns(wire.SessionInfo))
+@router.get("/{session_id}", responses=returns(shapes.SessionInfo))
 async def get_session(request: Request, session_id: SessionId) -> Response:
     record, served, track = await permitted(request, "read", session_id).view(session_id)
     state = track.current(served.tracker)
-    info: wire.SessionInfo = {
+    info: shapes.SessionInfo = {
         **_summary(record),
         "lateness": track.lateness,
         "method": state.belief.layout.method,
-        "fit": cast(list[wire.Fit], summarise(served.model, state.fit)),
+        "fit": cast(list[shapes.Fit], summarise(served.model, state.fit)),
         "definition": served.info(),
     }
     return reply(info)
@@ -98,13 +98,13 @@ async def delete_session(request: Request, session_id: SessionId) -> None:
 @router.get(
     "/{session_id}/estimates",
     responses=returns(
-        wire.History, {"estimates": [EXAMPLE_ESTIMATE], "first_row": 1, "next": None}
+        shapes.History, {"estimates": [EXAMPLE_ESTIMATE], "first_row": 1, "next": None}
     ),
 )
 async def get_history(
     request: Request,
     session_id: SessionId,
-    after: Annotated[int, Query(ge=0, le=wire.LARGEST_SEQ, description="A row number.")] = 0,
+    after: Annotated[int, Query(ge=0, le=shapes.LARGEST_SEQ, description="A row number.")] = 0,
     limit: Annotated[int, Query(ge=1, le=MOST_HISTORY)] = 1_000,
     latest: Annotated[
         bool, Query(description="Take the last rows after `after`, not the first.")
@@ -122,14 +122,14 @@ async def get_history(
     last = min(first + limit - 1, record.rows)
     chunks = await service.store.history(session_id, first, last) if first <= last else []
 
-    def entry(cells: list[float]) -> wire.Estimate:
+    def entry(cells: list[float]) -> shapes.Estimate:
         return {**estimate_of(served.dims, cells), "values": values_of(served.model.columns, cells)}
 
     def render(check: Check) -> Response:
         cells = []
         if chunks:
             records = merge_history(
-                [unpack(chunk.records)[1] for chunk in chunks], wire.LARGEST_SEQ
+                [unpack(chunk.records)[1] for chunk in chunks], shapes.LARGEST_SEQ
             )
             cells = records[(records[:, ROW] >= first) & (records[:, ROW] <= last)].tolist()
         following = last if last < record.rows else None
@@ -140,17 +140,17 @@ async def get_history(
 
 @router.post(
     "/{session_id}/observations",
-    responses=returns(wire.Stored, {"seq": 2, "estimates": [EXAMPLE_ESTIMATE]}),
+    responses=returns(shapes.Stored, {"seq": 2, "estimates": [EXAMPLE_ESTIMATE]}),
     openapi_extra=json_body("Batch", {"seq": 1, "rows": EXAMPLE_ROWS}),
 )
 async def post_observations(
     request: Request,
     session_id: SessionId,
     model: Annotated[str | None, Query(max_length=256, examples=["ou"])] = None,
-    t0: wire.Time | None = None,
-    lateness: wire.Span | None = None,
-    max_gap: wire.Gap | None = None,
-    seq: Annotated[wire.Seq | None, Query(description="As in the body.")] = None,
+    t0: shapes.Time | None = None,
+    lateness: shapes.Span | None = None,
+    max_gap: shapes.Gap | None = None,
+    seq: Annotated[shapes.Seq | None, Query(description="As in the body.")] = None,
     each: Annotated[bool | None, Query(description="As in the body.")] = None,
     ask: Ask = [],  # noqa: B006
 ) -> Response:
@@ -158,7 +158,7 @@ async def post_observations(
     service = permitted(request, "write", session_id)
     writers, body = service.writers, await read_body(request)
 
-    def parse(check: Check) -> tuple[wire.Batch, list[Any]]:
+    def parse(check: Check) -> tuple[shapes.Batch, list[Any]]:
         content = with_query(load_json(body), {"seq": seq, "each": each})
         return checked_with_rows(BATCH, content, service.settings.max_rows)
 
@@ -179,13 +179,13 @@ async def post_observations(
 
 @router.post(
     "/{session_id}/rewind",
-    responses=returns(wire.RewindResult),
+    responses=returns(shapes.RewindResult),
     openapi_extra=json_body("RewindRequest", {"t": 0.001}),
 )
 async def post_rewind(
     request: Request,
     session_id: SessionId,
-    t: Annotated[wire.Time | None, Query(description="As in the body.")] = None,
+    t: Annotated[shapes.Time | None, Query(description="As in the body.")] = None,
 ) -> Response:
     """Drop the rows after a time. If there are any, this takes the session over."""
     service = permitted(request, "write", session_id)

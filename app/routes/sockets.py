@@ -8,10 +8,10 @@ from typing import TypeVar
 from fastapi import WebSocket
 from pydantic import BaseModel, ValidationError
 
-from zakai.app.gate import subprotocol_for
-from zakai.app.refusals import REFUSALS, error_text
+from zakai.app.estimation.workers import Turns
 from zakai.app.routes.common import service_of
-from zakai.app.work import Turns
+from zakai.app.service.gate import subprotocol_for
+from zakai.app.wire.refusals import REFUSALS, error_text
 from zakai.filters.errors import ZakaiError, quoted, suggest
 
 Options = TypeVar("Options", bound=BaseModel)

@@ -7,9 +7,9 @@ from importlib.metadata import version
 from fastapi import APIRouter, Request, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from zakai.app import wire
 from zakai.app.routes.common import grant_of, reply, returns, service_of
 from zakai.app.stores.protocol import StoreError
+from zakai.app.wire import shapes
 from zakai.filters.errors import ZakaiError
 from zakai.filters.flags import ADVICE
 
@@ -18,13 +18,13 @@ router = APIRouter(tags=["status"])
 COUNT_SECONDS = 0.5  # metrics matter most when the store hangs
 
 
-@router.get("/healthz", responses=returns(wire.Status, {"status": "alive"}))
+@router.get("/healthz", responses=returns(shapes.Status, {"status": "alive"}))
 async def healthz() -> Response:
     """The process is alive."""
     return reply({"status": "alive"})
 
 
-@router.get("/readyz", responses=returns(wire.Status, {"status": "ready"}))
+@router.get("/readyz", responses=returns(shapes.Status, {"status": "ready"}))
 async def readyz(request: Request) -> Response:
     """The models are loaded, the kernels compiled, and the store takes writes."""
     service = service_of(request)
@@ -45,11 +45,11 @@ async def metrics(request: Request) -> Response:
     return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
 
-@router.get("/v1/info", responses=returns(wire.ServerInfo))
+@router.get("/v1/info", responses=returns(shapes.ServerInfo))
 async def info(request: Request) -> Response:
     """What a page needs to know before it has a key."""
     state = request.app.state
-    content: wire.ServerInfo = {
+    content: shapes.ServerInfo = {
         "version": version("zakai"),
         "ready": state.service.is_ready and not state.warming_up,
         "needs_key": bool(state.keys),
@@ -62,4 +62,4 @@ async def info(request: Request) -> Response:
 @router.get("/schema/messages.json", responses=returns(dict))
 async def message_schema() -> Response:
     """JSON Schema of the socket messages."""
-    return reply(wire.message_schema())
+    return reply(shapes.message_schema())

@@ -8,28 +8,28 @@ from typing import Annotated, cast
 from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
 
-from zakai.app import wire
-from zakai.app.decode import QUICK_BYTES, Message, Observation, Refused, read_message
-from zakai.app.encode import text
-from zakai.app.posterior import density_message
-from zakai.app.refusals import REFUSALS
+from zakai.app.estimation.densities import density_message
 from zakai.app.routes.common import permitted, state_names
 from zakai.app.routes.sockets import Inbox, Socket, accepted
-from zakai.app.session import Session
-from zakai.app.writers import Opening
+from zakai.app.sessions.session import Session
+from zakai.app.sessions.writers import Opening
+from zakai.app.wire import shapes
+from zakai.app.wire.decode import QUICK_BYTES, Message, Observation, Refused, read_message
+from zakai.app.wire.encode import text
+from zakai.app.wire.refusals import REFUSALS
 from zakai.filters.errors import ZakaiError
-from zakai.filters.marginals import state_indices
-from zakai.filters.questions import Question, parse_questions
+from zakai.filters.posterior.marginals import state_indices
+from zakai.filters.posterior.questions import Question, parse_questions
 
 router = APIRouter()
 
 
 class StreamOptions(BaseModel):
     model: str | None = None
-    t0: wire.Time | None = None
-    lateness: wire.Span | None = None
-    max_gap: wire.Gap | None = None
-    density_every: Annotated[int, Field(ge=0, le=wire.LARGEST_SEQ)] = 0
+    t0: shapes.Time | None = None
+    lateness: shapes.Span | None = None
+    max_gap: shapes.Gap | None = None
+    density_every: Annotated[int, Field(ge=0, le=shapes.LARGEST_SEQ)] = 0
     states: str | None = None
     writer: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{0,64}$")] = ""
     resume: bool = False
@@ -78,7 +78,7 @@ class _Writer:
 
     async def run(self) -> None:
         session, served, settings = self.session, self.session.served, self.service.settings
-        ready: wire.Ready = {
+        ready: shapes.Ready = {
             "type": "ready",
             "seq": session.seq,
             "session": session.id,
@@ -126,7 +126,7 @@ class _Writer:
     async def _handle_all(self, waiting: list[str | bytes]) -> None:
         """Single rows that have queued up are filtered together, which gives the same answers."""
         reader, max_rows = self.session.served.reader, self.service.settings.max_rows
-        singles: list[wire.ObserveRow] = []
+        singles: list[shapes.ObserveRow] = []
         for data in waiting:
             if len(data) <= QUICK_BYTES:
                 message = read_message(data, reader, max_rows)
@@ -150,7 +150,7 @@ class _Writer:
             lambda _: read_message(data, reader, max_rows)
         )
 
-    async def _handle_singles(self, singles: list[wire.ObserveRow]) -> None:
+    async def _handle_singles(self, singles: list[shapes.ObserveRow]) -> None:
         if len(singles) > 1:
             with suppress(ZakaiError):  # then they are taken one by one, for the sake of the error
                 await self._observe(self.session.served.reader.group(singles, self.session.seq))

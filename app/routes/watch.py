@@ -6,19 +6,19 @@ from typing import Annotated
 from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
 
-from zakai.app.catalog import Served
-from zakai.app.decode import DENSITY_REQUEST, QUICK_BYTES, checked, load_json
-from zakai.app.encode import latest_estimate, text
-from zakai.app.posterior import density_message
+from zakai.app.catalog.served import Served
+from zakai.app.estimation.densities import density_message
 from zakai.app.routes.common import permitted, state_names
 from zakai.app.routes.sockets import Socket, accepted
+from zakai.app.sessions.topics import Subscriber
 from zakai.app.stores.protocol import Record
-from zakai.app.topics import Subscriber
+from zakai.app.wire.decode import DENSITY_REQUEST, QUICK_BYTES, checked, load_json
+from zakai.app.wire.encode import latest_estimate, text
 from zakai.filters.errors import DataError
-from zakai.filters.marginals import state_indices
-from zakai.filters.questions import Question, answer, parse_questions
-from zakai.filters.snapshot import decode_track
-from zakai.filters.tracker import FilterState
+from zakai.filters.posterior.marginals import state_indices
+from zakai.filters.posterior.questions import Question, answer, parse_questions
+from zakai.filters.stepping.filter import FilterState
+from zakai.filters.stepping.snapshot import decode_track
 
 router = APIRouter()
 

@@ -5,8 +5,8 @@ from websockets.exceptions import InvalidStatus
 
 from benchmarks.processes import Server
 from tests.sockets import plain_rows, refusal, watcher, writer
-from zakai.app.gate import check_exposure
-from zakai.app.keys import Keys
+from zakai.app.service.gate import check_exposure
+from zakai.app.service.keys import Keys
 from zakai.app.settings import Settings
 from zakai.filters.errors import ZakaiError
 

@@ -11,8 +11,8 @@ from matplotlib.image import imread
 from benchmarks.processes import ROOT, ZAKAI
 from tests.support import NILE, nile_rows
 from zakai.app.cli.main import zakai
-from zakai.app.model_files import BUNDLED, read_model
 from zakai.filters.errors import ZakaiError
+from zakai.filters.model.files import BUNDLED, read_model
 
 
 @pytest.fixture(autouse=True)

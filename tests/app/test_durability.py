@@ -12,7 +12,7 @@ import pytest
 from benchmarks.processes import Server, wait_until
 from tests.sockets import numbers, one_shot, plain_rows, writer
 from tests.support import model_text
-from zakai.filters.model import METHODS
+from zakai.filters.model.description import METHODS
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -7,8 +7,8 @@ from tests.conftest import MIXED
 from tests.support import model_text
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.app.files.reader import EventFile, RowFile
-from zakai.filters.model_file import parse_model
-from zakai.filters.simulate import Simulator
+from zakai.filters.model.reader import parse_model
+from zakai.filters.model.simulation import Simulator
 
 MODEL = parse_model(MIXED)
 CLEAN = "t,dY,dN,z\n0.5,0.25,,1250.5\n1,NA,2,\n1.5,-0.125,0,NaN\n"

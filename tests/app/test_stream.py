@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from tests.sockets import numbers, one_shot, plain_rows, refusal, watcher, writer
-from zakai.app.wire import message_schema
+from zakai.app.wire.shapes import message_schema
 
 
 def test_a_conversation_follows_the_schema(server, name):

@@ -9,7 +9,7 @@ import pytest
 import zakai_client
 from benchmarks.processes import Server, free_port
 from tests.sockets import numbers, one_shot, plain_rows, writer
-from zakai.app.refusals import REFUSALS
+from zakai.app.wire.refusals import REFUSALS
 from zakai_client import (
     AsyncClient,
     Client,

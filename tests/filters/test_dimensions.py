@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from tests.support import Kalman, errors, numerical_flags, run, sample, simulate, tracker_of
-from zakai.app.model_files import read_model
-from zakai.filters.marginals import marginal
+from zakai.filters.model.files import read_model
+from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
 
 

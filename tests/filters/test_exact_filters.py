@@ -15,7 +15,7 @@ from tests.support import (
     simulate,
     tracker_of,
 )
-from zakai.filters.marginals import marginal
+from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
 
 

@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import model_text, sample
-from zakai.filters.encode import encode
+from zakai.filters.channels.likelihood import log_likelihood
 from zakai.filters.errors import FormulaError
-from zakai.filters.evidence import log_likelihood
-from zakai.filters.leg_edits import LegEditor
-from zakai.filters.legs import VALUES
-from zakai.filters.model_file import parse_model
-from zakai.filters.parser import FUNCTIONS, parse
+from zakai.filters.formulas.parser import FUNCTIONS, parse
+from zakai.filters.kernels.segments import VALUES
+from zakai.filters.model.encoding import encode
+from zakai.filters.model.reader import parse_model
+from zakai.filters.solvers.segment_edits import LegEditor
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.conftest import MIXED
 from tests.support import model_text, sample
 from zakai.filters.errors import ModelError
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.reader import parse_model
 
 EVENT = 'n = {{ kind = "event", rate = "{}" }}'
 

@@ -17,12 +17,12 @@ from tests.support import (
     simulate,
     tracker_of,
 )
-from zakai.filters.diagnostics import summarise
+from zakai.filters.channels.tallies import summarise
 from zakai.filters.errors import DataError, ModelError
-from zakai.filters.forecast import forecast
-from zakai.filters.questions import answer, parse_questions
+from zakai.filters.posterior.forecast import forecast
+from zakai.filters.posterior.questions import answer, parse_questions
+from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import Rows
-from zakai.filters.smoother import smooth
 
 WELLS = {"drift": "x - x**3", "extent": "range = [-3.5, 3.5]", "step": 0.1}
 WELL_CHANNELS = [sample("x**2", 0.4), 'n = { kind = "count", rate = "exp(x)" }']

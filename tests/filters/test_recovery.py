@@ -19,10 +19,10 @@ from tests.support import (
     tracker_of,
 )
 from zakai.filters.errors import RowError
-from zakai.filters.marginals import marginal
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.reader import parse_model
+from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
-from zakai.filters.solver import Layout, Plan
+from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.precompute.solvers import Solvers
 
 METHODS = ["auto", "splitting", "chaos", "yau", "adaptive", "particle"]

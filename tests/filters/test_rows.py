@@ -18,11 +18,11 @@ from tests.support import (
     tracker_of,
 )
 from zakai.filters.errors import RowError
-from zakai.filters.replay import MOST_ROWS_HELD
+from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
-from zakai.filters.smoother import smooth
-from zakai.filters.snapshot import decode_track, encode_track
-from zakai.filters.track import Track, apply_rows
+from zakai.filters.stepping.open_spans import MOST_ROWS_HELD
+from zakai.filters.stepping.snapshot import decode_track, encode_track
+from zakai.filters.stepping.track import Track, apply_rows
 
 CHANNELS = [
     'y = { kind = "increment", h = "2*x", noise = 0.5 }',

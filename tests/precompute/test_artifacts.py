@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.support import model_text, run, simulate
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.reader import parse_model
 from zakai.precompute import artifacts
 from zakai.precompute.artifacts import artifact_path, load_tracker
 

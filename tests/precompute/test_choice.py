@@ -4,7 +4,7 @@ import pytest
 
 from tests.support import model_text, sample
 from zakai.filters.errors import ModelError
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.reader import parse_model
 from zakai.precompute.choice import choose_plan
 from zakai.precompute.matrices import silent
 

@@ -3,7 +3,7 @@ import pytest
 
 from tests.support import NILE, model_text, nile_rows, sample
 from zakai.filters.errors import ModelError
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.reader import parse_model
 from zakai.filters.rows import Rows
 from zakai.precompute.fitting import fit
 

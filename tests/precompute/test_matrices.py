@@ -6,10 +6,10 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 from tests.support import model_text, run, simulate, tracker_of
-from zakai.filters.bases import Axis
-from zakai.filters.encode import encode
-from zakai.filters.model_file import parse_model
-from zakai.filters.solver import Layout
+from zakai.filters.model.encoding import encode
+from zakai.filters.model.reader import parse_model
+from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.solvers.protocol import Layout
 from zakai.precompute.chaos import chaos_matrices, choose_order, multi_indices, series_error
 from zakai.precompute.matrices import build_operators, dense_generator, silent
 

@@ -18,12 +18,12 @@ import zakai_client
 from benchmarks.processes import ROOT, Server
 from tests.conftest import need
 from zakai.app.cli.main import zakai as commands
-from zakai.app.model_files import read_model
-from zakai.app.refusals import REFUSALS
 from zakai.app.settings import Settings
-from zakai.app.wire import message_schema
+from zakai.app.wire.refusals import REFUSALS
+from zakai.app.wire.shapes import message_schema
 from zakai.filters.flags import ADVICE
-from zakai.filters.model_file import parse_model
+from zakai.filters.model.files import read_model
+from zakai.filters.model.reader import parse_model
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXT = {name: path.read_text() for name, path in PAGES.items()}

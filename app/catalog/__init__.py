@@ -1,0 +1,1 @@
+"""The models that a server knows, and the building of uploads."""

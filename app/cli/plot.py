@@ -1,0 +1,129 @@
+"""Draw a run: each state's mean and 95% band, over its density. Memory stays bounded."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from zakai.app.estimation.steps import Step
+from zakai.app.files.options import FileError
+from zakai.app.wire.encode import MEAN, TIME
+from zakai.filters.arrays import Floats
+from zakai.filters.model.description import Model
+from zakai.filters.posterior.marginals import marginal
+from zakai.filters.recovery.supervisor import Method
+from zakai.filters.solvers.protocol import Belief
+from zakai.filters.stepping.filter import Tracker
+
+MOST_COLUMNS = 600
+
+
+class _Column(NamedTuple):
+    t: float
+    mean: Floats
+    flagged: bool
+    axes: list[Floats]
+    densities: list[Floats]
+
+
+class Sketch:
+    """Keeps the density after every `stride` rows, and doubles the stride as the run goes on."""
+
+    def __init__(self, model: Model, path: str, smoothed: bool) -> None:
+        self.model = model
+        self.path = Path(path)
+        self.smoothed = smoothed
+        self.stride = 1
+        self._columns: list[_Column] = []
+        if (
+            self.path.suffix.lower() not in (".png", ".svg", ".pdf")
+            or not self.path.parent.is_dir()
+        ):
+            raise FileError(
+                f"--plot: cannot write {path}; give a .png, .svg or .pdf in a folder that exists"
+            )
+
+    def add(self, tracker: Tracker, step: Step) -> None:
+        if not self.smoothed:
+            last, flagged = step.replies[-1], bool(step.flag_bits(len(self.model.states)))
+            belief = step.track.current(tracker).belief
+            self._keep(tracker.method, last[TIME], last[MEAN:], flagged, belief)
+
+    def add_smoothed(
+        self, method: Method, row: int, time: float, estimate: Floats, belief: Belief
+    ) -> None:
+        if row % self.stride == 0:
+            self._keep(method, time, estimate, bool(estimate[-1]), belief)
+
+    def _keep(
+        self, method: Method, time: float, mean: Floats, flagged: bool, belief: Belief
+    ) -> None:
+        found = [marginal(method, belief, [name]) for name in self.model.state_names]
+        axes, densities = [each.axes[0] for each in found], [each.values for each in found]
+        self._columns.append(_Column(time, mean[: len(found)].copy(), flagged, axes, densities))
+        if len(self._columns) == MOST_COLUMNS:
+            pairs = zip(self._columns[::2], self._columns[1::2], strict=True)
+            self._columns = [b._replace(flagged=a.flagged or b.flagged) for a, b in pairs]
+            self.stride *= 2
+
+    def save(self) -> None:
+        from matplotlib.figure import Figure  # slow to import
+
+        if not self._columns:
+            raise FileError("--plot: there are no rows to draw; give a file that has some")
+        columns, names = sorted(self._columns, key=lambda column: column.t), self.model.state_names
+        times = np.array([column.t for column in columns])
+        figure = Figure(figsize=(11, 1 + 2.8 * len(names)), layout="constrained")
+        panels = figure.subplots(
+            len(names), 2, squeeze=False, sharey="row", sharex="col", width_ratios=[6, 1]
+        )
+        for i, (over_time, now) in enumerate(panels):
+            band = np.array([_band(column.axes[i], column.densities[i]) for column in columns])
+            margin = 0.1 * np.ptp(band)
+            levels = np.linspace(band.min() - margin, band.max() + margin, 400)
+            shade = [
+                np.interp(levels, c.axes[i], c.densities[i] / c.densities[i].max(), 0, 0)
+                for c in columns
+            ]
+            over_time.pcolormesh(
+                times,
+                levels,
+                np.transpose(shade),
+                cmap="Blues",
+                vmax=1.5,
+                shading="nearest",
+                rasterized=True,
+            )
+            over_time.plot(
+                times, [c.mean[i] for c in columns], color="black", linewidth=1.2, label="mean"
+            )
+            over_time.plot(times, band, color="#0b5cad", linewidth=0.7, label=["95% band", "_"])
+            if flagged := [c.t for c in columns if c.flagged]:
+                over_time.plot(
+                    flagged, [levels[6]] * len(flagged), "|", color="#c2410c", label="flagged"
+                )
+            over_time.set_ylabel(names[i])
+            now.fill_betweenx(
+                columns[-1].axes[i],
+                columns[-1].densities[i] / columns[-1].densities[i].max(),
+                color="#6aa5d8",
+            )
+            now.set(ylim=(levels[0], levels[-1]), xticks=[])
+        panels[0, 0].legend(loc="best", ncols=3)
+        panels[0, 0].set_title(
+            f"{self.model.name}: {'smoothed' if self.smoothed else 'filtered'} density",
+            parse_math=False,
+        )
+        panels[0, 1].set_title("last row")
+        panels[-1, 0].set_xlabel("t")
+        try:
+            figure.savefig(self.path, dpi=110)
+        except OSError as error:
+            raise FileError(
+                f"--plot: {self.path}: {error.strerror}; give a place that can be written"
+            ) from None
+
+
+def _band(axis: Floats, density: Floats) -> Floats:
+    cumulative = np.cumsum(density) - density / 2
+    return np.asarray(np.interp(np.array([0.025, 0.975]) * density.sum(), cumulative, axis))

@@ -1,0 +1,1 @@
+"""The application, and the process that runs it."""

@@ -1,0 +1,1 @@
+"""Sessions: their writers, commits and subscribers."""

@@ -1,0 +1,116 @@
+"""Group commit: all of a shard's changed sessions are stored together, then their writers woken."""
+
+import asyncio
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Hashable
+
+from zakai.app.estimation.workers import Turns
+from zakai.app.sessions.metrics import Metrics
+from zakai.app.sessions.session import Session
+from zakai.app.stores.protocol import Store, StoreError
+from zakai.filters.errors import ZakaiError
+
+# Longer than a socket's turn: this one task works for them all, and must keep up with them.
+TURN_SECONDS = 0.01
+
+log = logging.getLogger("zakai")
+
+
+class Committer:
+    def __init__(self, store: Store, metrics: Metrics, interval: float) -> None:
+        self._store = store
+        self._metrics = metrics
+        self._interval = interval
+        self._changed: dict[Session, None] = {}
+        self._busy_shards: set[Hashable] = set()
+        self._wanted = asyncio.Event()
+        self._round_over = asyncio.Event()
+        self._messages = 0
+
+    def add(self, session: Session) -> None:
+        self._changed[session] = None
+        self._messages += 1
+        self._wanted.set()
+
+    async def next_round(self) -> None:
+        await self._round_over.wait()
+
+    async def flush(self, session: Session) -> None:
+        """Wait until all that the session has accepted so far is stored, or it has ended."""
+        target = session.commits + session.has_changes
+        while session.stored_commits < target and not session.ended:
+            await self.next_round()
+
+    async def drain(self) -> None:
+        while self._changed or self._busy_shards:
+            await self.next_round()
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            while True:
+                await self._wanted.wait()
+                self._wanted.clear()
+                if not (groups := self._take_groups()):
+                    continue
+                # A lone message's writer is probably waiting for its ack: there is no more to come.
+                pause = self._interval if self._messages > 1 else self._interval / 10
+                self._messages = 0
+                for shard, sessions in groups.items():
+                    self._busy_shards.add(shard)
+                    tasks.create_task(self._round(shard, sessions))
+                await asyncio.sleep(pause)
+
+    def _take_groups(self) -> dict[Hashable, list[Session]]:
+        groups = defaultdict(list)
+        waiting: dict[Session, None] = {}
+        for session in self._changed:
+            shard = self._store.shard(session.id)
+            # Its last commit may be on its way to the shard that it had before a failover.
+            if shard in self._busy_shards or session.is_storing:
+                waiting[session] = None
+            else:
+                session.is_storing = True
+                groups[shard].append(session)
+        self._changed = waiting
+        return groups
+
+    async def _round(self, shard: Hashable, sessions: list[Session]) -> None:
+        try:
+            await self._commit(sessions)
+        except Exception as error:  # the loop must outlive any fault, or no ack would follow
+            known = isinstance(error, StoreError)
+            log.error("commit failed", extra={"cause": str(error)}, exc_info=not known)
+            reason = StoreError(str(error) if known else "the store failed; reconnect and resend")
+            for session in sessions:
+                session.end(reason)
+        for session in sessions:
+            session.is_storing = False
+        self._busy_shards.discard(shard)
+        self._round_over.set()
+        self._round_over = asyncio.Event()
+        if self._changed:
+            self._wanted.set()
+
+    async def _commit(self, sessions: list[Session]) -> None:
+        turns, commits, oldest = Turns(TURN_SECONDS), {}, time.monotonic()
+        for session in sessions:
+            if session.has_changes:
+                oldest = min(oldest, session.unstored_since)
+                commits[session] = session.take_commit()
+            if turns.is_over:
+                await turns.give_way()
+        if not commits:
+            return
+        refusals = await self._store.commit(list(commits.values()))
+        self._metrics.commit_lag.observe(time.monotonic() - oldest)
+        failure: ZakaiError | None = None
+        for (session, commit), refusal in zip(commits.items(), refusals, strict=True):
+            if refusal is None:
+                session.mark_stored(commit)
+            else:
+                session.end(refusal)
+                failure = refusal if isinstance(refusal, StoreError) else failure
+        if failure:
+            log.error("commit failed", extra={"cause": str(failure)})

@@ -1,0 +1,55 @@
+"""Drop a session's last rows, by filtering its history again from a state that was kept."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zakai.app.estimation.steps import merge_history
+from zakai.app.estimation.workers import Check
+from zakai.app.sessions.session import Session
+from zakai.app.stores.protocol import Store
+from zakai.app.wire.encode import ROW, SEQ, TIME, rows_of, unpack
+from zakai.app.wire.shapes import LARGEST_SEQ
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ZakaiError
+from zakai.filters.stepping.snapshot import decode_track
+from zakai.filters.stepping.track import Track, apply_rows
+
+
+class Rewind(NamedTuple):
+    start: Track
+    history: Floats  # the records that stay, as far back as they are kept
+
+    def track(self, session: Session, check: Check) -> Track:
+        again = self.history[self.history[:, ROW] > self.start.rows_seen]
+        if not len(again):
+            return self.start
+        rows = rows_of(session.served.dims, again)
+        return apply_rows(session.served.tracker, self.start, rows, again[:, SEQ], check).track
+
+
+async def plan_rewind(store: Store, session: Session, time: float) -> Rewind | None:
+    """None if no row lies after that time. The session must have nothing left to store."""
+    track = session.track
+    if not track.state or track.state.time <= time:
+        return None
+    chunks = await store.history(session.id, 1, session.rows)
+    tables = [unpack(chunk.records)[1] for chunk in chunks]
+    history = merge_history(tables, LARGEST_SEQ) if tables else np.empty((0, TIME + 1))
+    history = history[history[:, ROW] <= session.rows]
+    dropped = session.rows - len(history)  # from the history, long ago
+    kept = history[history[:, TIME] <= time]
+    lasts = [dropped + len(kept)]
+    if track.lateness and len(kept):  # from further back, so that the whole window opens again
+        lasts.insert(0, dropped + int(np.sum(kept[:, TIME] <= kept[-1, TIME] - track.lateness)))
+    for last in lasts:
+        if len(kept) and (frames := await store.frames(session.id, dropped, last, 1)):
+            return Rewind(decode_track(frames[0].state), kept)
+        if not dropped:
+            return Rewind(Track(track.t0, track.lateness), kept)
+    raise ZakaiError(
+        f"t: {time!r} lies further back than the store has kept, which is the last "
+        f"{session.settings.history_rows:,} rows (--history-rows); give a later time, or delete "
+        "the session and send its rows again",
+        "cannot_rewind",
+    )

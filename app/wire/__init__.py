@@ -1,0 +1,1 @@
+"""The shapes of messages, and their way in and out."""

@@ -1,0 +1,257 @@
+"""From bytes on the wire to checked rows."""
+
+import json
+import marshal
+import struct
+from array import array
+from collections.abc import Mapping, Sequence
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import orjson
+from pydantic import TypeAdapter, ValidationError
+
+from zakai.app.wire import shapes
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, RowError, quoted, suggest
+from zakai.filters.model.description import Model
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
+
+Shape = TypeVar("Shape")
+
+QUICK_BYTES = 128 << 10  # decoded on the event loop
+SHELVING_BYTES = 512 << 10  # less is parsed in one call, which holds the interpreter's lock
+CHUNK_ROWS = 500
+
+# A binary frame: magic, flags, seq (0: none), rows, columns; then t and each column as float64.
+FRAME_MAGIC = b"ZKB1"
+FRAME_HEADER = struct.Struct("<4sIQII")
+EACH = 1
+
+OBSERVE_ROW = TypeAdapter(shapes.ObserveRow)
+OBSERVE_ROWS = TypeAdapter(shapes.ObserveRows)
+DENSITY_REQUEST = TypeAdapter(shapes.DensityRequest)
+BATCH = TypeAdapter(shapes.Batch)
+ONE_SHOT = TypeAdapter(shapes.OneShot)
+FIT_REQUEST = TypeAdapter(shapes.FitRequest)
+REWIND_REQUEST = TypeAdapter(shapes.RewindRequest)
+ROW = TypeAdapter(shapes.Row)
+_ROWS = TypeAdapter(list[shapes.Row])
+
+_REMEDIES = {
+    "extra_forbidden": "unknown field; remove it",
+    "missing": "missing; add it",
+    "finite_number": "not finite; send a finite number, or null for a lost reading",
+    "too_short": "empty; send at least one row",
+}
+
+
+class Observation(NamedTuple):
+    rows: Rows
+    seq: int | None
+    each: bool
+    seqs: Floats | None = None  # of each row, if they came in separate messages
+
+
+class Refused(NamedTuple):
+    error: DataError
+    seq: int | None
+
+
+Message = Observation | shapes.ObserveRow | shapes.DensityRequest | Refused
+
+
+def load_json(data: str | bytes) -> Any:
+    if len(data) <= SHELVING_BYTES:
+        try:
+            return orjson.loads(data)
+        except orjson.JSONDecodeError:
+            pass  # the standard parser reads NaN, so that validation can name its field
+    try:
+        hook = _shelved if len(data) > SHELVING_BYTES else None
+        return json.loads(data, object_hook=hook, parse_int=_whole_number)
+    except (ValueError, RecursionError) as error:
+        cause = "it nests too deeply" if isinstance(error, RecursionError) else error
+        raise DataError(
+            f"not valid JSON: {cause}; send one JSON object", "malformed_json"
+        ) from None
+
+
+def _shelved(parsed: dict[str, Any]) -> object:
+    """Called for each object of a long text, which lets other threads run in between. Rows are
+    kept as bytes until they are validated, since the collector would stop everyone to walk them."""
+    return marshal.dumps(parsed) if parsed.keys() == {"t", "values"} else parsed
+
+
+def _unshelved(rows: Sequence[Any]) -> Sequence[Any]:
+    if bytes not in set(map(type, rows)):
+        return rows
+    return [marshal.loads(row) if type(row) is bytes else row for row in rows]
+
+
+def _whole_number(text: str) -> int | float:
+    return int(text) if len(text) < 20 else float(text)
+
+
+def checked(adapter: TypeAdapter[Shape], content: Any, first_row: int = 0) -> Shape:
+    """Validate, or raise an error that names the first bad field."""
+    try:
+        return adapter.validator.validate_python(content)  # type: ignore[no-any-return]
+    except ValidationError as error:
+        fault = error.errors(include_url=False, include_context=False, include_input=False)[0]
+    location = list(fault["loc"])
+    if adapter is _ROWS:
+        location[:1] = ["rows", first_row + int(location[0])]
+    field = "".join(
+        f"[{part}]"
+        if isinstance(part, int)
+        else f".{part if part.isidentifier() and len(part) < 65 else quoted(part)}"
+        for part in location
+    ).lstrip(".")
+    problem = _REMEDIES.get(
+        fault["type"], fault["msg"].replace("Input should be", "wrong; make it")
+    )
+    is_value = fault["type"] != "missing" and ("values" in location[:-1] or location[-1:] == ["t"])
+    raise DataError(
+        f"{field or 'the message'}: {problem}", "invalid_value" if is_value else "invalid_message"
+    )
+
+
+def checked_with_rows(
+    adapter: TypeAdapter[Shape], content: Any, max_rows: int
+) -> tuple[Shape, list[Any]]:
+    """Validate all but the rows, which `RowReader.table` does a few at a time."""
+    rows = content.get("rows") if isinstance(content, dict) else None
+    if not isinstance(rows, list):
+        return checked(adapter, content), []
+    check_count(len(rows), max_rows)
+    return checked(adapter, {**content, "rows": _unshelved(rows[:1])}), rows
+
+
+def check_count(rows: int, max_rows: int) -> None:
+    if rows > max_rows:
+        raise DataError(
+            f"rows: over the limit of {max_rows:,}; send them in smaller batches, "
+            "or raise --max-rows",
+            "too_many_rows",
+        )
+
+
+def seq_of(content: Any) -> int | None:
+    """A message's seq, if it has a usable one, to put in an error."""
+    seq = content.get("seq") if isinstance(content, dict) else None
+    return seq if type(seq) is int and 0 <= seq <= shapes.LARGEST_SEQ else None
+
+
+def _finite_column(objects: Sequence[Any], key: str) -> Floats:
+    cells = list(map(itemgetter(key), objects))
+    column = np.frombuffer(array("d", cells))
+    if bool in set(map(type, cells)) or not np.isfinite(column).all():
+        raise TypeError(key)
+    return column
+
+
+class RowReader:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.places = {name: place for place, name in enumerate(model.columns)}
+
+    def table(self, rows: Sequence[Any]) -> Rows:
+        """Validate rows as they came from JSON."""
+        parts = []
+        for start in range(0, max(len(rows), 1), CHUNK_ROWS):
+            part = _unshelved(rows[start : start + CHUNK_ROWS])
+            quick = self._alike(part) if len(part) > 16 else None
+            parts.append(quick or self.arrange(checked(_ROWS, part, start), start))
+        return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def arrange(self, rows: Sequence[shapes.Row], first_row: int = 0) -> Rows:
+        width, places = len(self.model.columns), self.places
+        cells, offset = [LEFT_OUT] * (len(rows) * width), 0
+        nothing: Mapping[str, float | None] = {}
+        for index, row in enumerate(rows):
+            for name, value in row.get("values", nothing).items():
+                if name not in places:
+                    problem = f"unknown channel or input {quoted(name)}; {suggest(name, places)}"
+                    raise RowError(first_row + index, problem, "unknown_channel")
+                cells[offset + places[name]] = NULL if value is None else value
+            offset += width
+        values = np.frombuffer(array("d", cells)).reshape(len(rows), width)
+        return Rows(np.frombuffer(array("d", [row["t"] for row in rows])), values)
+
+    def _alike(self, rows: Sequence[Any]) -> Rows | None:
+        """The quick way, for valid rows that all have numbers under the same known names."""
+        try:
+            values = list(map(itemgetter("values"), rows))
+            if set(map(len, rows)) != {2} or set(map(type, values)) != {dict}:
+                return None
+            if set(map(len, values)) != {len(values[0])}:
+                return None
+            table = np.full((len(rows), len(self.model.columns)), LEFT_OUT)
+            for name in values[0]:
+                table[:, self.places[name]] = _finite_column(values, name)
+            return Rows(_finite_column(rows, "t"), table)
+        except (KeyError, TypeError):
+            return None
+
+    def group(self, singles: Sequence[shapes.ObserveRow], held: int) -> Observation:
+        """Messages of one row each, as one. Raises if any is a resend, or has a bad name."""
+        seqs = [held]
+        for single in singles:
+            seqs.append(single.get("seq") or seqs[-1] + 1)
+            if not seqs[-2] < seqs[-1] <= shapes.LARGEST_SEQ:
+                raise DataError("seq: does not grow; number the messages in order")
+        return Observation(self.arrange(singles), seqs[-1], True, np.array(seqs[1:], np.float64))
+
+    def frame(self, data: bytes, max_rows: int) -> Observation:
+        if len(data) < FRAME_HEADER.size or data[:4] != FRAME_MAGIC:
+            problem = "a binary message must be a ZKB1 frame; send JSON as a text message"
+            raise DataError(problem, "invalid_message")
+        _, flags, seq, count, width = FRAME_HEADER.unpack_from(data)
+        check_count(count, max_rows)
+        size = FRAME_HEADER.size + 8 * count * (1 + width)
+        if (
+            flags > EACH
+            or seq > shapes.LARGEST_SEQ
+            or not count
+            or width != len(self.places)
+            or len(data) != size
+        ):
+            raise DataError(
+                f"the frame's header does not fit: give flags 0 or 1, a seq below 2^53, at least "
+                f"one row, {len(self.places)} columns, and 8 bytes for each time and value",
+                "invalid_message",
+            )
+        table = np.frombuffer(data, "<f8", offset=FRAME_HEADER.size).reshape(1 + width, count)
+        rows = Rows(np.array(table[0], np.float64), np.array(table[1:].T, np.float64, order="C"))
+        return Observation(rows, seq or None, bool(flags))
+
+
+def read_message(data: str | bytes, reader: RowReader, max_rows: int) -> Message:
+    """A writer's message, in text or binary."""
+    seq = None
+    try:
+        if isinstance(data, bytes) and not data.startswith(b"{"):
+            seq = _frame_seq(data)
+            return reader.frame(data, max_rows)
+        content = load_json(data)
+        seq = seq_of(content)
+        kind = content.get("type") if isinstance(content, dict) else None
+        if kind == "density":
+            return checked(DENSITY_REQUEST, content)
+        if kind != "observe":
+            problem = 'type: missing or unknown; send an object of type "observe" or "density"'
+            raise DataError(problem, "invalid_message")
+        if "rows" not in content:
+            return checked(OBSERVE_ROW, content)
+        batch, rows = checked_with_rows(OBSERVE_ROWS, content, max_rows)
+        return Observation(reader.table(rows), batch.get("seq"), batch.get("each", False))
+    except DataError as error:
+        return Refused(error, seq)
+
+
+def _frame_seq(data: bytes) -> int | None:
+    if len(data) < FRAME_HEADER.size or data[:4] != FRAME_MAGIC:
+        return None
+    return seq_of({"seq": FRAME_HEADER.unpack_from(data)[2] or None})

@@ -1,0 +1,1 @@
+"""Formulas as data, and the typed reading of the tables that hold them."""

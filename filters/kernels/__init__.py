@@ -1,0 +1,1 @@
+"""What all compiled code shares: compiling, loops, linear algebra, bytecode and segments."""

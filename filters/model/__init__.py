@@ -1,0 +1,1 @@
+"""A model: its description, its file, its priors and its simulation."""

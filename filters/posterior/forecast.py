@@ -1,0 +1,132 @@
+"""Look ahead from a state, by giving the filter rows in which every sensor is off."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError
+from zakai.filters.flags import LONG_GAP, MISFIT, OUTLIER
+from zakai.filters.kernels.segments import LOG_LIKELIHOOD
+from zakai.filters.posterior.questions import expectation, fine_rule
+from zakai.filters.rows import LEFT_OUT, NULL, Rows
+from zakai.filters.stepping.estimates import Estimates
+from zakai.filters.stepping.filter import FilterState, Tracker, unlimited
+
+MAX_HORIZONS = 32
+MAX_STEPS_AHEAD = 1e12
+NEGLIGIBLE = -30.0  # log probability
+
+
+@dataclass(frozen=True)
+class Forecast:
+    horizon: float
+    state: FilterState
+    estimate: Estimates  # of one row
+    expected_counts: dict[str, float | None]  # for event and count channels, from now on
+    probabilities_of_none: dict[str, float]  # for event channels
+
+
+def forecast(
+    tracker: Tracker,
+    state: FilterState,
+    horizons: Sequence[float],
+    events: bool = True,
+    check: Callable[[], None] = unlimited,
+) -> list[Forecast]:
+    """One forecast for each horizon, in the order given. Inputs keep their present values."""
+    furthest = MAX_STEPS_AHEAD * tracker.model.solver.step
+    if not 1 <= len(horizons) <= MAX_HORIZONS:
+        raise DataError(f"horizon: there are {len(horizons)}; give 1 to {MAX_HORIZONS}")
+    if not all(0 <= horizon <= furthest for horizon in horizons):
+        raise DataError(f"horizon: out of bounds; give a time ahead from 0 to {furthest:g}")
+    ahead = _Lookahead(tracker, check)
+    channels = [c for c, channel in enumerate(tracker.model.channels) if channel.is_point_process]
+    channels = channels if events else []
+    names = [tracker.model.columns[c] for c in channels]
+    silent = {c: state for c in channels if tracker.model.channels[c].kind == "event"}
+    counts, moved, results = np.zeros(len(channels)), state, {}
+    for horizon in sorted(set(horizons)):
+        time = state.time + horizon
+        if channels:
+            counts = counts + ahead.expected_counts(moved, time, channels)
+        moved, estimate = ahead.to(moved, time)
+        chances = {}
+        for c in silent:
+            silent[c], chances[tracker.model.columns[c]] = ahead.silence(state, silent[c], time, c)
+        estimate.table[0, -1] = int(estimate.table[0, -1]) | ahead.flags
+        expected = [None if math.isnan(count) else count for count in counts.tolist()]
+        results[horizon] = Forecast(
+            horizon, moved, estimate, dict(zip(names, expected, strict=True)), chances
+        )
+    return [results[horizon] for horizon in horizons]
+
+
+class _Lookahead:
+    def __init__(self, tracker: Tracker, check: Callable[[], None]) -> None:
+        self.tracker = tracker
+        self.model = tracker.model
+        self.check = check
+        self.flags = 0
+
+    def to(
+        self, state: FilterState, time: float, listening: int | None = None
+    ) -> tuple[FilterState, Estimates]:
+        self.check()
+        values = np.full((1, len(self.model.columns)), NULL)
+        if listening is not None:
+            values[0, listening] = LEFT_OUT
+        return self.tracker.advance(state, Rows(np.array([time]), values), self.check)
+
+    def rates(self, state: FilterState, channels: list[int]) -> Floats:
+        every = tuple(range(len(self.model.states)))
+        method = self.tracker.method
+        if len(every) == 1:
+            rule = fine_rule(method, state.belief, every)
+        else:
+            rule = method.solvers(state.belief.layout).cloud(state.belief.vector)
+        signals = (self.model.channels[c].signal for c in channels)
+        return np.array(
+            [expectation(self.model, state, f, every, rule) for f in signals], dtype=float
+        )
+
+    def expected_counts(self, state: FilterState, time: float, channels: list[int]) -> Floats:
+        from scipy.integrate import quad_vec  # slow to import, and only needed here
+
+        if time == state.time:
+            return np.zeros(len(channels))
+        # A particle cloud's rates are noisy, so more points would not help.
+        tolerance = 1e-2 if state.belief.layout.method == "particle" else 1e-3
+        counts, error = quad_vec(  # type: ignore[call-overload]
+            lambda ahead: self.rates(self.to(state, state.time + ahead)[0], channels),
+            0.0,
+            time - state.time,
+            epsrel=tolerance,
+            limit=24,
+            quadrature="gk15",
+        )[:2]
+        if error > 10 * tolerance * np.linalg.norm(counts) + 1e-12:
+            self.flags |= LONG_GAP
+        return np.asarray(counts)
+
+    def silence(
+        self, origin: FilterState, state: FilterState, time: float, channel: int
+    ) -> tuple[FilterState, float]:
+        """Condition on no event up to `time`, in pieces over which that stays plausible."""
+
+        def log_chance(reached: FilterState) -> float:
+            return float(
+                reached.belief.vector[LOG_LIKELIHOOD] - origin.belief.vector[LOG_LIKELIHOOD]
+            )
+
+        piece = math.inf
+        while state.time < time and log_chance(state) > NEGLIGIBLE:
+            rate = float(np.nan_to_num(self.rates(state, [channel])[0]))
+            piece = min(4 * piece, 4 / max(rate, 1e-300))
+            end = min(max(state.time + piece, math.nextafter(state.time, math.inf)), time)
+            state, estimate = self.to(state, end, channel)
+            if log_chance(state) > NEGLIGIBLE / 3:
+                self.flags |= int(estimate.table[0, -1]) & ~(OUTLIER | MISFIT)
+        return state, math.exp(min(log_chance(state), 0)) if state.time >= time else 0.0

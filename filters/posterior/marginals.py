@@ -1,0 +1,67 @@
+"""A belief's marginal density, on a grid that fits it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import DataError, quoted, suggest
+from zakai.filters.kernels.moments import weighted_moments
+from zakai.filters.model.description import Model
+from zakai.filters.recovery.supervisor import Method
+from zakai.filters.solvers.protocol import Belief
+from zakai.filters.stepping.estimates import Density
+
+POINTS = {1: 201, 2: 65}
+
+
+def state_indices(model: Model, names: Sequence[str] | None) -> tuple[int, ...]:
+    """One or two states by name; by default the first two."""
+    known = model.state_names
+    chosen = tuple(names or known[:2])
+    for name in chosen:
+        if name not in known:
+            problem = f"states: unknown state {quoted(name)}; {suggest(name, known)}"
+            raise DataError(problem, "unknown_state")
+    if len(chosen) > 2 or len(set(chosen)) < len(chosen):
+        raise DataError("states: name one state, or two different ones", "unknown_state")
+    return tuple(known.index(name) for name in chosen)
+
+
+def marginal(method: Method, belief: Belief, names: Sequence[str] | None = None) -> Density:
+    """Non-negative, and integrating to one by the trapezoid rule."""
+    states = state_indices(method.model, names)
+    axes = [axis_for(method, belief, state, POINTS[len(states)]) for state in states]
+    values = method.solvers(belief.layout).marginal(belief.vector, states, axes)
+    values = np.maximum(np.nan_to_num(values, posinf=0.0), 0.0)
+    if not values.any():  # a ridge thinner than the grid
+        values[tuple(len(axis) // 2 for axis in axes)] = 1.0
+    integral = values / values.max()
+    for axis in axes:
+        integral = np.trapezoid(integral, axis, axis=0)
+    labels = tuple(method.model.state_names[state] for state in states)
+    return Density(labels, axes, values / values.max() / integral)
+
+
+def axis_for(
+    method: Method, belief: Belief, index: int, count: int, deviations: float = 6.0
+) -> Floats:
+    state = method.model.states[index]
+    points, masses = method.solvers(belief.layout).cloud(belief.vector)
+    mean, covariance = weighted_moments(method.eq.states, points, masses)
+    reach = deviations * np.sqrt(abs(covariance[index, index]))
+    lower, upper = mean[index] - reach, mean[index] + reach
+    if belief.layout.axes:
+        basis = belief.layout.axes[index]
+        cell = basis.width / basis.size
+        held = points[index, masses > max(1e-5 * masses.max(), -3 * masses.min())]
+        lower = max(min(lower, held.min(initial=mean[index]) - cell), basis.lower)
+        upper = min(max(upper, held.max(initial=mean[index]) + cell), basis.upper)
+        if count > basis.size / 4:  # narrow peaks far apart need the basis's own resolution
+            count = max(count, min(2 * round((upper - lower) / cell) + 1, 4 * count))
+    if state.range and state.boundary == "reflecting":
+        lower, upper = max(lower, state.range[0]), min(upper, state.range[1])
+    if state.range and state.boundary == "periodic":
+        crosses = mean[index] - reach < state.range[0] or mean[index] + reach > state.range[1]
+        lower, upper = state.range if crosses else (lower, upper)
+    return np.linspace(lower, max(upper, lower + 1e-12 * abs(lower) + 1e-100), count)

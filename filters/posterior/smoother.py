@@ -1,0 +1,208 @@
+"""The posterior at each row given all the data, on one fixed basis.
+
+It is the filter's density times the solution β of the adjoint equation, which runs backwards from
+β = 1 through the transposed operators. The forward states are kept only at every √n-th row, and
+each stretch is filtered again when the backward pass reaches it.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ModelError, RowError
+from zakai.filters.flags import COARSE_SPAN, MISFIT, TOLERATED_ERROR, UNDER_RESOLVED
+from zakai.filters.kernels.moments import weighted_moments
+from zakai.filters.kernels.segments import DONE, LAG, LEAD, SPAN_DOUBT, START, VALUES
+from zakai.filters.recovery.supervisor import Method
+from zakai.filters.rows import Rows, resolve
+from zakai.filters.solvers.fixed.adjoint import Adjoint
+from zakai.filters.solvers.fixed.health import doubt
+from zakai.filters.solvers.fixed.solver import FixedSolver
+from zakai.filters.solvers.protocol import Belief, Layout
+from zakai.filters.stepping.estimates import Estimates
+from zakai.filters.stepping.filter import FilterState, Tracker, unlimited
+from zakai.filters.stepping.open_spans import MISPLACED_DOUBT
+
+MOST_FUNCTIONS = 1024
+CHUNK = 64
+
+# Is shown each row, the last first: its index, time, smoothed estimate and smoothed belief.
+Visitor = Callable[[Method, int, float, Floats, Belief], None]
+
+
+def smooth(
+    tracker: Tracker,
+    rows: Rows,
+    t0: float | None,
+    check: Callable[[], None] = unlimited,
+    visit: Visitor | None = None,
+) -> tuple[FilterState, Estimates]:
+    """The filter's last state, and smoothed estimates. Their log-likelihoods are the filter's."""
+    t0 = tracker.default_t0(float(rows.times[0])) if t0 is None else t0
+    last, filtered, layout = _survey(tracker, rows, t0, check)
+    solver = tracker.method.solvers(layout)
+    assert isinstance(solver, FixedSolver)
+    legs_of = _place_readings(tracker, rows, t0, filtered)
+    count = len(rows.times)
+    stretch = max(CHUNK, math.isqrt(count))
+    table = filtered.table.copy()
+
+    def forward(vector: Floats, row: int) -> None:
+        check()
+        legs = legs_of(row)
+        out, done = np.empty((len(legs), tracker.estimate_width)), 0
+        while done < len(legs):
+            taken, status = solver.run(vector, legs[done:], out[done:], 0)
+            done += taken
+            if status != DONE:
+                raise RowError(
+                    row,
+                    "no fixed basis can follow this row, so the data cannot be smoothed; "
+                    "correct or remove it, or widen the range",
+                    "cannot_smooth",
+                )
+        table[row, -1] = int(table[row, -1]) & MISFIT | int(
+            np.bitwise_or.reduce(out[:, -1].astype(int))
+        )
+
+    vector, checkpoints = solver.prior(), []
+    for row in range(count):
+        if row % stretch == 0:
+            checkpoints.append(vector.copy())
+        forward(vector, row)
+
+    adjoint = Adjoint(solver)
+    for start in reversed(range(0, count, stretch)):
+        vector, densities = checkpoints.pop(), []
+        for row in range(start, min(start + stretch, count)):
+            forward(vector, row)
+            densities.append(solver.unpack(vector)[0])
+        for row in reversed(range(start, start + len(densities))):
+            density = densities.pop()
+            own = int(table[row, -1])
+            _combine(solver, density, adjoint, table[row])
+            if visit:
+                belief = Belief(
+                    layout, solver.pack(density * adjoint.pair[0] / solver.grid.root_weights)
+                )
+                visit(tracker.method, row, float(rows.times[row]), table[row], belief)
+            if own & ~MISFIT:
+                adjoint.distrust(
+                    table[row, : solver.dims],
+                    np.sqrt(table[row, solver.dims : -2 : solver.dims + 1]),
+                    own,
+                )
+            for leg in legs_of(row)[::-1]:
+                adjoint.step_back(leg, density * solver.grid.root_weights)
+    return last, replace(filtered, table=table)
+
+
+def _combine(solver: FixedSolver, density: Floats, adjoint: Adjoint, out: Floats) -> None:
+    grid, dims = solver.grid, solver.dims
+    with np.errstate(all="ignore"):
+        masses, error = density * adjoint.pair / (density @ adjoint.pair[0])
+        mean, covariance = weighted_moments(solver.eq.states, grid.points, masses)
+    if not (np.isfinite(covariance).all() and np.all(np.diag(covariance) > 0)):
+        out[-1] = int(out[-1]) | UNDER_RESOLVED  # the filter's estimate stays
+        return
+    flags = int(out[-1])
+    if (
+        doubt(grid, (error - error.sum() * masses) / grid.root_weights, mean, covariance)[0]
+        > TOLERATED_ERROR
+    ):
+        flags |= adjoint.causes or UNDER_RESOLVED
+    narrow = np.any(np.diag(covariance) < (0.6 * grid.spacing) ** 2)
+    if narrow or doubt(grid, masses / grid.root_weights, mean, covariance)[1] > TOLERATED_ERROR / 4:
+        flags |= UNDER_RESOLVED
+    out[:dims], out[dims:-2], out[-1] = mean, covariance.ravel(), flags
+
+
+def _survey(
+    tracker: Tracker, rows: Rows, t0: float, check: Callable[[], None]
+) -> tuple[FilterState, Estimates, Layout]:
+    """Filter the rows, and find one fixed basis that holds the density throughout."""
+    model, method, home = tracker.model, tracker.method, tracker.plan.home
+    if not home.axes and not method.windows:
+        raise ModelError(
+            f"{model.name}: smoothing needs a fixed basis, but this model runs on {home.method}; "
+            'give every state (at most three) a range and use method = "splitting"',
+            "cannot_smooth",
+        )
+    state = tracker.start(t0)
+    tracker.validate(t0, rows)
+    layouts, tables = {home, state.belief.layout}, []
+    for start in range(0, len(rows.times), CHUNK // 4):
+        state, estimates = tracker.advance(state, rows.part(start, start + CHUNK // 4), check)
+        layouts.add(state.belief.layout)
+        tables.append(estimates.table)
+    filtered = Estimates(model.state_names, rows.times, np.concatenate(tables))
+    ranges = {tuple((a.lower, a.upper) for a in layout.axes) for layout in layouts}
+    if not method.windows or (home.axes and len(ranges) == 1):
+        on_range = (
+            each for each in layouts if each.axes and each.axes[0].lower == home.axes[0].lower
+        )
+        finest = max(on_range, key=lambda each: each.size)
+        # The smoothed density is narrower than the filtered one.
+        size = (
+            finest.size
+            if not tracker.plan.may_refine
+            else min(3 * finest.size // 2, MOST_FUNCTIONS)
+        )
+        if (
+            any(axis.family in ("hermite", "gaussian") for axis in finest.axes)
+            or len(finest.axes) > 2
+        ):
+            size = finest.size
+        return (
+            state,
+            filtered,
+            Layout("splitting", size, tuple(replace(a, size=size) for a in finest.axes)),
+        )
+
+    prior = model.states[0].prior
+    mean, sd = filtered.mean[:, 0], np.sqrt(filtered.variance[:, 0])
+    support = min((mean - 8 * sd).min(), prior.lower), max((mean + 8 * sd).max(), prior.upper)
+    width = method.windows.around(support, 1.0, CHUNK).axes[0].width
+    size = 64 * math.ceil(2.2 * width / min(sd.min(), prior.sd) / 64)
+    if size > 2 * MOST_FUNCTIONS:
+        raise ModelError(
+            f"{model.name}: the state travels too far, beside the density's width, for one basis "
+            "to hold it; smooth a shorter stretch of the data, or narrow the prior",
+            "cannot_smooth",
+        )
+    return state, filtered, method.windows.around(support, 1.0, min(size, MOST_FUNCTIONS))
+
+
+def _place_readings(
+    tracker: Tracker, rows: Rows, t0: float, filtered: Estimates
+) -> Callable[[int], Floats]:
+    """Each row's legs, with every span reading in the middle of its span."""
+    editor, eq = tracker.editor, tracker.method.eq
+    legs, requests = np.empty((len(rows.times), editor.width)), np.empty(len(rows.times), np.int64)
+    resolve(eq.channels, eq.step, tracker.start(t0).clock, *rows, legs, requests)
+    starts = legs[:, START].copy()
+    moved = defaultdict(list)
+    for row in np.flatnonzero(requests):
+        leg = legs[row]
+        for place in editor.span_values:
+            value, extent = leg[place], leg[place + editor.channels]
+            if extent > leg[LEAD] + leg[LAG] and not math.isnan(value):
+                middle = rows.times[row] - extent / 2
+                target = max(int(starts.searchsorted(middle)) - 1, 0)
+                moved[target].append((middle, int(place) - VALUES, value, extent))
+                if int(filtered.table[row, -1]) & COARSE_SPAN:
+                    first = starts.searchsorted(rows.times[row] - extent)
+                    legs[first : row + 1, SPAN_DOUBT] = MISPLACED_DOUBT
+                leg[place] = np.nan
+
+    def legs_of(row: int) -> Floats:
+        table = legs[row : row + 1]
+        for reading in moved.get(row, ()):
+            table = editor.insert(table, *reading)
+        return table
+
+    return legs_of

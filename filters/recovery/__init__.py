@@ -1,0 +1,1 @@
+"""What happens when a solver cannot hold the density: finer bases, windows, restarts."""

@@ -1,0 +1,138 @@
+"""What to do when a leg loses the density: no layout can say what the reading implies.
+
+The first such reading is left out, since it is most often a glitch. If another follows while the
+estimate is still in doubt, the state has probably jumped: the density is widened until the reading
+is plausible. Either way the estimate is flagged until the filter has forgotten the matter.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.channels.likelihood import log_likelihood
+from zakai.filters.flags import LONG_GAP, OUTLIER, RANGE_EDGE, UNDER_RESOLVED
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.moments import weighted_moments
+from zakai.filters.kernels.segments import (
+    CAUSES,
+    HEADER,
+    IMPOSSIBLE,
+    LAG,
+    LEAD,
+    LOG_LIKELIHOOD,
+    MARKS,
+    START,
+    STRIKES,
+)
+from zakai.filters.model.description import Model
+from zakai.filters.solvers.protocol import Belief, Layout, Solver
+from zakai.filters.solvers.segment_edits import LegEditor
+
+WIDENINGS = 12
+WIDENING = 4.0  # in deviation, each time
+LEAST_DOUBT = 3.0
+
+Attempt = Callable[[Belief, Floats, Floats], Belief | None]
+
+
+class Restart:
+    def __init__(
+        self,
+        model: Model,
+        eq: Equations,
+        solvers: Callable[[Layout], Solver],
+        attempt: Attempt,
+        place_normal: Callable[[Layout, Floats, Floats], Belief],
+    ) -> None:
+        self.eq = eq
+        self.solvers = solvers
+        self.attempt = attempt
+        self.place_normal = place_normal
+        self.editor = LegEditor(model)
+        half = np.random.default_rng(0).standard_normal((len(model.states), 256))
+        z = np.concatenate([half, -half], axis=1)
+        self._probes = np.linalg.solve(np.linalg.cholesky(z @ z.T / z.shape[1]), z)
+
+    def take(self, belief: Belief, leg: Floats, out: Floats) -> Belief:
+        silent = self.editor.motion_only(leg, leg[START], leg[LEAD] + leg[LAG])
+        doubt, cause = LEAST_DOUBT, 0
+        predicted = self.attempt(belief, silent, out)
+        if predicted is None:  # a density that has decayed into ringing may be the cause
+            predicted, cause = self.attempt(self._normal(belief, 1.0), silent, out), UNDER_RESOLVED
+        if predicted is None:  # the motion itself cannot be followed
+            predicted = self._normal(belief, WIDENING)
+            doubt, cause = 10.0, RANGE_EDGE if belief.layout.axes else LONG_GAP
+        pull, evidence, surprise = self._judge_readings(predicted, leg)
+        doubt = max(doubt, pull, self.solvers(belief.layout).doubt(belief.vector))
+        if surprise > IMPOSSIBLE / 2 or not (cause or belief.vector[CAUSES]):
+            cause |= OUTLIER if surprise > IMPOSSIBLE / 6 else UNDER_RESOLVED
+
+        result = None
+        if belief.vector[STRIKES] or not cause & OUTLIER:
+            result = self._widen(predicted, leg, out, 1 if belief.vector[STRIKES] else 0)
+        if result is None:
+            result = predicted.copy()
+            result.vector[LOG_LIKELIHOOD] += evidence
+        solver = self.solvers(result.layout)
+        solver.add_doubt(result.vector, min(doubt, 1e6))
+        result.vector[CAUSES] = int(belief.vector[CAUSES]) | int(result.vector[CAUSES]) | cause
+        result.vector[STRIKES] = belief.vector[STRIKES] + 1
+        mean, covariance = self._moments(result)
+        flags = int(result.vector[CAUSES]) | int(leg[MARKS])
+        out[:] = *mean, *covariance.ravel(), result.vector[LOG_LIKELIHOOD], flags
+        return result
+
+    def _widen(self, belief: Belief, leg: Floats, out: Floats, least: int) -> Belief | None:
+        readings = leg.copy()
+        readings[[START, LEAD, LAG]] = leg[START] + leg[LEAD] + leg[LAG], 0.0, 0.0
+        previous = 0.0
+        for power in range(least, WIDENINGS + 1):
+            wide = self._normal(belief, WIDENING**power)
+            result = self.attempt(wide, readings, out)
+            if result is not None and not int(out[-1]) & OUTLIER:
+                return result
+            spread = float(np.trace(self._moments(wide)[1]))
+            if spread < 1.1 * previous:  # it fills the range already
+                break
+            previous = spread
+        return None
+
+    def _moments(self, belief: Belief) -> tuple[Floats, Floats]:
+        """Mean and covariance, made positive definite if the density has decayed into noise."""
+        points, masses = self.solvers(belief.layout).cloud(belief.vector)
+        mean, covariance = weighted_moments(self.eq.states, points, masses)
+        floor = 1e-22 * mean**2 + 1e-190
+        try:
+            np.linalg.cholesky(covariance)
+        except np.linalg.LinAlgError:
+            mean, covariance = weighted_moments(self.eq.states, points, np.abs(masses))
+            floor += np.array([(a.width / a.size / 4) ** 2 for a in belief.layout.axes] or 0.0)
+        return mean, covariance + np.diag(floor + 1e-12 * np.diag(covariance))
+
+    def _normal(self, belief: Belief, widening: float) -> Belief:
+        mean, covariance = self._moments(belief)
+        widening = min(widening, 1e100 / math.sqrt(covariance.max()))
+        wide = self.place_normal(belief.layout, mean, covariance * widening**2)
+        wide.vector[:HEADER] = belief.vector[:HEADER]
+        wide.vector[CAUSES] = 0
+        return wide
+
+    def _judge_readings(self, belief: Belief, leg: Floats) -> tuple[float, float, float]:
+        """Under a normal stand-in for the density: how many deviations the readings pull the mean,
+        their log-likelihood, and by how much that falls short of an ordinary one."""
+        mean, covariance = self._moments(belief)
+        points = mean[:, None] + np.linalg.cholesky(covariance) @ self._probes
+        logs, ignored = np.zeros((2, points.shape[1]))
+        masses = np.full(len(logs), 1 / len(logs))
+        roughness = np.zeros(len(self.eq.channels))
+        ordinary = sum(
+            log_likelihood(self.eq, leg, spans, roughness, points, masses, logs, ignored)
+            for spans in (True, False)
+        )
+        logs = np.maximum(logs, -1e100)
+        evidence = float(np.logaddexp.reduce(logs)) - math.log(len(logs))
+        slope = np.abs(self._probes @ logs).max() / len(logs)
+        bend = np.abs((self._probes**2 - 1) @ logs).max() / len(logs)
+        return float(slope / math.sqrt(1 + bend)), evidence, ordinary - evidence

@@ -1,0 +1,1 @@
+"""The ways to hold and move a density, behind one protocol."""

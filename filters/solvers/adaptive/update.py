@@ -1,0 +1,280 @@
+"""Weigh the expansion by a reading: find the posterior's frame, then evaluate the old expansion
+and the likelihood at the new frame's nodes. Frames here are in the old frame's z."""
+
+import math
+
+from zakai.filters.arrays import Floats
+from zakai.filters.channels.likelihood import assess_spans, log_likelihood
+from zakai.filters.kernels.compiling import routine
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.linear import (
+    affine,
+    cholesky,
+    identity,
+    inverse_lower,
+    sandwich,
+    times,
+    transposed,
+)
+from zakai.filters.kernels.moments import weighted_moments
+from zakai.filters.kernels.vectors import (
+    add_scaled,
+    assign,
+    dot,
+    duplicate,
+    exponentiate,
+    magnitude,
+    matrix,
+    multiply,
+    scale,
+    total,
+    vector,
+)
+from zakai.filters.solvers.adaptive.expansion import (
+    Density,
+    Series,
+    hermite_table,
+    node_masses,
+    project,
+    series_mass,
+    sum_terms,
+)
+
+# What a leg finds out, as entries of a vector.
+EVIDENCE, SURPRISE, SHAPE_ERROR, SECOND_PEAK, SPAN_ERROR, UNDEFINED_MASS, SKIPPED, TOP = range(8)
+FINDINGS = 8
+
+NEARLY_QUADRATIC = 0.25  # nats, root mean square
+
+
+@routine
+def weigh(
+    eq: Equations, series: Series, leg: Floats, spans: bool, density: Density, found: Floats
+) -> None:
+    dims, count = series.nodes.shape
+    masses = node_masses(series, density.coefficients)
+    roughness = vector(len(eq.channels))
+    points, logs = affine(density.mean, density.root, series.nodes), vector(count)
+    if spans:
+        found[SPAN_ERROR] = assess_spans(eq, leg, points, masses, roughness)
+    log_likelihood(eq, leg, spans, roughness, points, masses, logs, vector(count))
+    centre, root, misfit = _newton_step(series, logs, vector(dims), identity(dims), False)
+    if not misfit < NEARLY_QUADRATIC:
+        factors = vector(count)
+        assign(factors, logs)
+        exponentiate(factors)
+        multiply(masses, factors)
+        centre, root, change = _match(series, masses)
+        if not change < 0.5:
+            centre, root, evidence = _settle(
+                eq, series, leg, spans, roughness, density, vector(dims), identity(dims)
+            )
+            found[SECOND_PEAK] += _second_peak(
+                eq, series, leg, spans, roughness, density, logs, centre, root, evidence
+            )
+
+    terms = len(density.coefficients)
+    normal = magnitude(density.coefficients[1:]) == 0
+    for attempt in range(5):
+        nodes = affine(centre, root, series.nodes)
+        logs, undefined, ordinary = _logs_at(eq, leg, spans, roughness, density, nodes)
+        for p in range(count):
+            for i in range(dims):
+                logs[p] += (series.nodes[i, p] ** 2 - nodes[i, p] ** 2) / 2
+        evidence = exponentiate(logs)
+        multiply(logs, series.weights)
+        table = series.table[:1] if normal else hermite_table(series, nodes, matrix(0, 0))
+        rough = sum_terms(density.coefficients, table, 0, min(series.first_top, len(table)))
+        masses = sum_terms(density.coefficients, table, series.first_top, min(terms, len(table)))
+        add_scaled(masses, 1.0, rough)
+        multiply(masses, logs)
+        multiply(rough, logs)
+        offset, stretch, change = _match(series, masses)
+        if attempt == 4 or not 0.1 < change < 10:
+            break
+        centre = affine(centre, root, offset.reshape((dims, 1))).ravel()
+        root = times(root, stretch)
+
+    evidence += math.log(total(masses) / series_mass(series, density.coefficients))
+    found[SURPRISE] += max(ordinary - evidence, 0.0)
+    for i in range(dims):
+        evidence += math.log(root[i, i])
+    found[EVIDENCE] += evidence
+    found[UNDEFINED_MASS] = max(found[UNDEFINED_MASS], dot(series.weights, undefined))
+    # The two highest degrees' effect on the answer stands for that of all the omitted ones.
+    rough_offset, rough_stretch, _ = _match(series, rough)
+    add_scaled(rough_offset, -1.0, offset)
+    add_scaled(rough_stretch.ravel(), -1.0, stretch.ravel())
+    error = magnitude(rough_offset) + magnitude(rough_stretch.ravel()) + max(change - 0.1, 0.0)
+    found[SHAPE_ERROR] += (
+        error if total(rough) > 0 and math.isfinite(total(rough_stretch.ravel())) else 10.0
+    )
+
+    whiten = inverse_lower(stretch)
+    centre = affine(centre, root, offset.reshape((dims, 1))).ravel()
+    root = times(root, stretch)
+    scale(offset, -1.0)
+    origin = times(whiten, offset.reshape((dims, 1))).ravel()
+    project(
+        series, affine(origin, whiten, series.nodes), matrix(0, 0), masses, density.coefficients
+    )
+    add_scaled(density.mean, 1.0, times(density.root, centre.reshape((dims, 1))).ravel())
+    assign(density.root.ravel(), times(density.root, root).ravel())
+    assign(density.doubt.ravel(), sandwich(transposed(root), density.doubt).ravel())
+
+
+@routine
+def _logs_at(
+    eq: Equations, leg: Floats, spans: bool, roughness: Floats, density: Density, nodes: Floats
+) -> tuple[Floats, Floats, float]:
+    logs, undefined = vector(nodes.shape[1]), vector(nodes.shape[1])
+    points = affine(density.mean, density.root, nodes)
+    return (
+        logs,
+        undefined,
+        log_likelihood(eq, leg, spans, roughness, points, vector(0), logs, undefined),
+    )
+
+
+@routine
+def _match(series: Series, masses: Floats) -> tuple[Floats, Floats, float]:
+    """The frame of masses at the nodes, and how far it is from the nodes' own."""
+    mean, covariance = weighted_moments(matrix(0, 0), series.nodes, masses)
+    root = cholesky(covariance, 1e-3)
+    change = magnitude(mean) / 2
+    for i in range(len(mean)):
+        if not root[i, i] > 0:
+            return mean, root, math.inf
+        change = max(change, abs(math.log(root[i, i])))
+    return mean, root, change
+
+
+@routine
+def _newton_step(
+    series: Series, logs: Floats, centre: Floats, root: Floats, damped: bool
+) -> tuple[Floats, Floats, float]:
+    """Fit a quadratic to the log-likelihood at a frame's nodes; return the frame of N(0, I) times
+    its exponential, and the misfit. One step is exact for a linear sensor with normal noise."""
+    dims, count = series.nodes.shape
+    residual, level = vector(count), dot(logs, series.weights)
+    for p in range(count):
+        residual[p] = logs[p] - level
+    gradient, curvature = matrix(dims, 1), matrix(dims, dims)
+    shape = vector(count)
+    for i in range(dims):
+        for j in range(-1, i + 1):  # z_i, then z_i z_j less its mean
+            first, second = series.nodes[i], series.nodes[max(j, 0)]
+            along = norm = 0.0
+            for p in range(count):
+                shape[p] = first[p] if j < 0 else first[p] * second[p] - (i == j)
+                along += series.weights[p] * shape[p] * residual[p]
+                norm += series.weights[p] * shape[p] * shape[p]
+            add_scaled(residual, -along / norm, shape)
+            if j < 0:
+                gradient[i, 0] = along / norm
+            else:
+                curvature[i, j] = curvature[j, i] = along / norm * (2 if i == j else 1)
+    multiply(residual, residual)
+    misfit = math.sqrt(dot(residual, series.weights))
+
+    precision = times(transposed(root), root)
+    add_scaled(precision.ravel(), -1.0, curvature.ravel())
+    add_scaled(gradient.ravel(), -1.0, times(transposed(root), centre.reshape((dims, 1))).ravel())
+    factor, ridge = cholesky(precision, 0.0), 0.0
+    for _ in range(200):  # where the log-likelihood curves upwards, widen by a bounded factor
+        smallest = 1.0
+        for i in range(dims):
+            smallest = min(smallest, factor[i, i]) if factor[i, i] > 0 else 0.0
+        if smallest > 0.4:
+            break
+        misfit, ridge = max(misfit, 1.0), max(0.25, 2 * ridge)
+        lifted = duplicate(precision)
+        for i in range(dims):
+            lifted[i, i] += ridge
+        factor = cholesky(lifted, 0.0)
+    half = inverse_lower(factor)
+    covariance = times(transposed(half), half)
+    move = times(covariance, gradient)
+    if damped and misfit > NEARLY_QUADRATIC:
+        scale(move.ravel(), min(1.0, 3 / (magnitude(move.ravel()) + 1e-300)))
+    return affine(centre, root, move).ravel(), times(root, cholesky(covariance, 1e-16)), misfit
+
+
+@routine
+def _settle(
+    eq: Equations,
+    series: Series,
+    leg: Floats,
+    spans: bool,
+    roughness: Floats,
+    density: Density,
+    centre: Floats,
+    root: Floats,
+) -> tuple[Floats, Floats, float]:
+    """Repeat Newton steps to the nearest peak; also return a lower bound on its log mass."""
+    dims = len(centre)
+    evidence = 0.0
+    for _ in range(40):
+        logs = _logs_at(eq, leg, spans, roughness, density, affine(centre, root, series.nodes))[0]
+        evidence = dot(logs, series.weights)
+        evidence += (dims - dot(centre, centre) - dot(root.ravel(), root.ravel())) / 2
+        new_centre, new_root, _ = _newton_step(series, logs, centre, root, True)
+        change = 0.0
+        for i in range(dims):
+            evidence += math.log(root[i, i])
+            moved = abs(new_centre[i] - centre[i]) / math.sqrt(dot(new_root[i], new_root[i]))
+            change = max(change, moved, abs(math.log(new_root[i, i] / root[i, i])))
+        centre, root = new_centre, new_root
+        if not change > 0.05:
+            break
+    return centre, root, evidence
+
+
+@routine
+def _second_peak(
+    eq: Equations,
+    series: Series,
+    leg: Floats,
+    spans: bool,
+    roughness: Floats,
+    density: Density,
+    logs: Floats,
+    centre: Floats,
+    root: Floats,
+    evidence: float,
+) -> float:
+    """Look for mass that the new frame's nodes will not see; return its effect in deviations.
+
+    The search starts from the old node that is likeliest for its distance from the peak found.
+    """
+    dims, count = series.nodes.shape
+    whiten = inverse_lower(root)
+    origin = times(whiten, centre.reshape((dims, 1))).ravel()
+    scale(origin, -1.0)
+    seen = affine(origin, whiten, series.nodes)
+    reach = max(magnitude(series.nodes[0]), 4.0)
+    suspect, best_ratio, unseen = -1, 0.5, 0.0
+    for p in range(count):
+        distance = height = 0.0
+        for i in range(dims):
+            distance += seen[i, p] ** 2
+            height -= series.nodes[i, p] ** 2 / 2
+        if distance > reach**2 and series.weights[p] > 1e-6:
+            depth = evidence - logs[p] - height
+            for i in range(dims):
+                depth -= math.log(root[i, i])
+            if depth / (distance / 2) < 0.5:
+                unseen += series.weights[p] * math.exp(min(logs[p] - evidence, 5.0)) * distance / 2
+            if depth / (distance / 2) < best_ratio:
+                suspect, best_ratio = p, depth / (distance / 2)
+    if suspect < 0:
+        return 0.0
+    start, narrow = vector(dims), identity(dims)
+    for i in range(dims):
+        start[i] = series.nodes[i, suspect]
+    scale(narrow.ravel(), 0.1)
+    other, _, other_evidence = _settle(eq, series, leg, spans, roughness, density, start, narrow)
+    apart = affine(origin, whiten, other.reshape((dims, 1))).ravel()
+    if dot(apart, apart) > 9:
+        unseen += math.exp(min(other_evidence - evidence, 0.0)) * dot(apart, apart) / 2
+    return min(unseen, 10.0)

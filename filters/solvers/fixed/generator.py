@@ -1,0 +1,133 @@
+"""The Galerkin form of the Fokker-Planck operator L*, one matrix for each grid line.
+
+With a = diffusion·diffusionᵀ, the weak form is (L*q, e) = Σᵢ (bᵢq - ½ Σⱼ ∂ⱼ(aᵢⱼq), ∂ᵢe). It has no
+boundary term, so sines absorb at the ends, cosines reflect, and Fourier modes wrap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.kernels.compiling import kernel, routine
+from zakai.filters.kernels.equations import Equations, covariance_at, evaluate
+from zakai.filters.kernels.vectors import (
+    add_scaled,
+    assign,
+    dot,
+    fill,
+    magnitude,
+    matrix,
+    multiply,
+    vector,
+)
+from zakai.filters.solvers.fixed.grid import Grid, Quadrature
+from zakai.filters.solvers.fixed.products import add_along
+
+
+class Motion(NamedTuple):
+    lines: Floats  # [axis, line, column, row]; empty if the motion changes with t or an input
+    cross: Floats  # [i * dims + j, node]: a's entries, if any off the diagonal is not zero
+    norm: float  # about the largest eigenvalue's size
+    undefined: Floats  # 1 at the nodes where a formula fails
+
+
+@kernel
+def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: Floats) -> Motion:
+    (dims, nodes), size, count = grid.points.shape, grid.size, rule.points.shape[1]
+    lines = np.zeros((dims, nodes // size, size, size))
+    points, flux = matrix(dims, count), matrix(count, size)
+    drift, ignored, undefined = vector(count), vector(count), vector(nodes)
+    norm = 0.0
+    for axis in range(dims):
+        stride, wavenumber = size ** (dims - 1 - axis), rule.wavenumber[axis]
+        values, slopes = rule.values[axis], rule.slopes[axis]
+        fastest = 0.0
+        for line in range(nodes // size):
+            for i in range(dims):
+                fill(points[i], grid.points[i, line // stride * stride * size + line % stride])
+            assign(points[axis], rule.points[axis])
+            evaluate(eq, axis, points, time, inputs, drift, ignored)
+            noise = covariance_at(eq, points, time, inputs, ignored)[axis * dims + axis]
+            for j in range(0 if eq.additive else dims):
+                nudge = 1e-6 * grid.spacing[j]
+                for sign in (1.0, -1.0):
+                    shifted = matrix(dims, count)
+                    for i in range(dims):
+                        for p in range(count):
+                            shifted[i, p] = points[i, p] + (sign * nudge if i == j else 0.0)
+                    entry = covariance_at(eq, shifted, time, inputs, ignored)[axis * dims + j]
+                    add_scaled(drift, -sign / (4 * nudge), entry)
+            for p in range(count):
+                fastest = max(fastest, np.hypot(drift[p], noise[p] * wavenumber / 2))
+                for k in range(size):
+                    flux[p, k] = drift[p] * values[p, k] - noise[p] / 2 * slopes[p, k]
+            np.dot(flux.T, slopes, lines[axis, line])
+        norm += fastest * wavenumber
+        evaluate(eq, axis, grid.points, time, inputs, vector(nodes), undefined)
+
+    cross = covariance_at(eq, grid.points, time, inputs, undefined)
+    coupling = 0.0
+    for i in range(dims):
+        for j in range(i):
+            coupling += magnitude(cross[i * dims + j]) * rule.wavenumber[i] * rule.wavenumber[j]
+    return Motion(lines, cross if coupling > 0 else matrix(0, 0), norm + coupling, undefined)
+
+
+@kernel
+def apply_generator(
+    grid: Grid, rule: Quadrature, motion: Motion, potential: Floats, source: Floats, target: Floats
+) -> None:
+    """target = (L* + potential) source, for a pair of vectors."""
+    (dims, nodes), size = grid.points.shape, grid.size
+    work = np.zeros((2, 2, size))
+    for member in range(2):
+        assign(target[member], source[member])
+        multiply(target[member], potential)
+    for axis in range(dims):
+        add_along(motion.lines[axis], size ** (dims - 1 - axis), source, target, work)
+    for j in range(dims if len(motion.cross) else 0):
+        slope = matrix(2, nodes)
+        add_along(_transposed(rule.derivative[j]), size ** (dims - 1 - j), source, slope, work)
+        for i in range(dims):
+            if i != j:
+                flux = matrix(2, nodes)
+                for member in range(2):
+                    add_scaled(flux[member], -0.5, slope[member])
+                    multiply(flux[member], motion.cross[i * dims + j])
+                add_along(rule.derivative[i : i + 1], size ** (dims - 1 - i), flux, target, work)
+    if len(grid.kept):
+        truncate(grid, target)
+
+
+@routine
+def truncate(grid: Grid, pair: Floats) -> float:
+    """Drop the modes outside a total-degree basis; return their share of the density's norm."""
+    dims, size = len(grid.points), grid.size
+    work = np.zeros((2, 2, size))
+    before = dot(pair[0], pair[0])
+    current = pair
+    for turn in range(2 * dims):
+        axis = turn % dims
+        result = matrix(2, pair.shape[1])
+        operator = _transposed(grid.modes[axis]) if turn < dims else grid.modes[axis : axis + 1]
+        add_along(operator, size ** (dims - 1 - axis), current, result, work)
+        current = result
+        if turn == dims - 1:
+            multiply(current[0], grid.kept)
+            multiply(current[1], grid.kept)
+    add_scaled(pair[0], -1.0, current[0])
+    dropped = dot(pair[0], pair[0])
+    assign(pair[0], current[0])
+    assign(pair[1], current[1])
+    return float(np.sqrt(dropped / before))
+
+
+@routine
+def _transposed(square: Floats) -> Floats:
+    size = len(square)
+    result = np.zeros((1, size, size))
+    for i in range(size):
+        for j in range(size):
+            result[0, i, j] = square[j, i]
+    return result

@@ -1,0 +1,122 @@
+"""A fixed basis behind the Solver protocol."""
+
+import math
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.moments import weighted_moments
+from zakai.filters.kernels.segments import DONE, OFF_EDGE, TOO_SHARP
+from zakai.filters.model.description import Model
+from zakai.filters.solvers.fixed.grid import outer
+from zakai.filters.solvers.fixed.health import doubt
+from zakai.filters.solvers.fixed.kernel import raise_doubt, run_legs, set_up
+from zakai.filters.solvers.fixed.operators import (
+    HEADROOM,
+    LIMIT,
+    OWED,
+    SPLITTING,
+    VECTORS,
+    Operators,
+)
+from zakai.filters.solvers.fixed.schemes import INTEGRALS
+from zakai.filters.solvers.protocol import Cloud, Layout
+from zakai.filters.solvers.segment_edits import LegEditor
+
+# The spectral tail, by dimension, above which a finer basis is taken if there is one.
+TAIL_TOLERANCE = {1: 1e-4, 2: 2e-3, 3: 5e-3}
+
+
+class FixedSolver:
+    def __init__(
+        self, model: Model, eq: Equations, layout: Layout, operators: Operators, movable: bool
+    ) -> None:
+        self.model = model
+        self.eq = eq
+        self.layout = layout
+        self.operators = operators
+        self.grid = operators.grid
+        self.dims, self.nodes = self.grid.points.shape
+        self.nbytes = sum(np.asarray(field).nbytes for part in operators for field in part)
+        scheme = operators.scheme
+        repeats = 1 if scheme.kind == SPLITTING else 4 * scheme.substeps + len(scheme.indices)
+        work = self.nodes * layout.size * repeats * (1 if len(operators.ladder.rungs) else 30)
+        self.stride = max(1, int(2e7 / work))
+        # A basis that can move does so while its tails are still intact.
+        edge = 1e-5 if movable and self.dims == 1 else 1e-2
+        tail = TAIL_TOLERANCE[self.dims]
+        # Kinks and walls leave a slowly falling tail that does far less harm than a narrow peak's.
+        formulas = [c.signal for c in model.channels] + [s.drift for s in model.states]
+        walled = any(state.boundary == "reflecting" for state in model.states)
+        if walled or any(formula.has_kinks() for formula in formulas):
+            tail = max(tail, 1e-3)
+        self._setup = set_up(eq, operators, np.array([tail, edge]))
+        self._strict_setup = set_up(eq, operators, np.array([tail, edge]) / 5)
+
+    def prior(self) -> Floats:
+        factors = []
+        for state, axis in zip(self.model.states, self.layout.axes, strict=True):
+            points, masses = state.prior.table
+            if state.boundary == "periodic":
+                points = axis.lower + (points - axis.lower) % axis.width
+            factors.append(masses @ axis.values(points))
+        return self.pack(outer(factors))
+
+    def normal(self, mean: Floats, covariance: Floats) -> Floats:
+        deviations = self.grid.points - mean[:, None]
+        for i, state in enumerate(self.model.states):
+            if state.boundary == "periodic":
+                width = self.layout.axes[i].width
+                deviations[i] = width / math.pi * np.sin(math.pi * deviations[i] / width)
+        root = np.linalg.cholesky(covariance + np.diag(4 * self.grid.spacing**2))
+        logs = -(np.linalg.solve(root, deviations) ** 2).sum(axis=0) / 2
+        return self.pack(np.exp(logs - logs.max()) * self.grid.root_weights)
+
+    def pack(self, density: Floats, error: Floats | None = None) -> Floats:
+        """A fresh state with these nodal coefficients, scaled to mass one."""
+        scheme = self.operators.scheme
+        memory = INTEGRALS + scheme.indices.shape[1] + self.nodes if scheme.block > 1 else 0
+        vector = np.zeros(VECTORS + 2 * self.nodes + memory)
+        vector[LIMIT] = HEADROOM
+        pair = vector[VECTORS : VECTORS + 2 * self.nodes].reshape(2, -1)
+        mass = self.grid.root_weights @ density
+        with np.errstate(all="ignore"):
+            pair[0] = density / mass
+            pair[1] = 1e-15 * self.grid.flat + (0.0 if error is None else error / mass)
+        return vector
+
+    def unpack(self, vector: Floats) -> Floats:
+        """The density and its error at the time of the last row."""
+        pair = vector[VECTORS : VECTORS + 2 * self.nodes].reshape(2, -1)
+        if vector[OWED]:
+            pair = pair @ self.operators.ladder.rungs[self.operators.tables.half_step]
+        return np.asarray(pair / (self.grid.root_weights @ pair[0]))
+
+    def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
+        return run_legs(self._setup, stops, vector, legs, out)
+
+    def holds(self, vector: Floats) -> bool:
+        out = np.empty((1, self.dims * (self.dims + 1) + 2))
+        stops = 1 << TOO_SHARP | 1 << OFF_EDGE
+        legs = LegEditor(self.model).empty()
+        return run_legs(self._strict_setup, stops, vector.copy(), legs, out)[1] == DONE
+
+    def doubt(self, vector: Floats) -> float:
+        mean, covariance = weighted_moments(self.eq.states, *self.cloud(vector))
+        return doubt(self.grid, self.unpack(vector)[1], mean, covariance)[0]
+
+    def add_doubt(self, vector: Floats, level: float) -> None:
+        raise_doubt(self.grid, vector, level)
+
+    def cloud(self, vector: Floats) -> Cloud:
+        return Cloud(self.grid.points, self.unpack(vector)[0] * self.grid.root_weights)
+
+    def marginal(self, vector: Floats, states: tuple[int, ...], axes: list[Floats]) -> Floats:
+        tensor = self.unpack(vector)[0].reshape([self.layout.size] * self.dims)
+        if self.dims == 1:
+            return self.layout.axes[0].density(tensor, axes[0])
+        for i, axis in enumerate(self.layout.axes):
+            factor = axis.values(axes[states.index(i)]).T if i in states else axis.root_weights
+            tensor = np.tensordot(tensor, factor, axes=(0, 0))
+        return np.asarray(tensor if list(states) == sorted(states) else tensor.T)
