@@ -22,7 +22,7 @@ import numpy as np
 
 from benchmarks import loads
 from benchmarks.pages import publish, table
-from benchmarks.problems import tracker_for
+from benchmarks.problems import filter_for
 from benchmarks.processes import RedisPair, Server, wait_until
 from benchmarks.relay import Fault, Relay
 from zakai.filters.arrays import Floats
@@ -140,8 +140,8 @@ async def run(store: str, count: int, seed: int = 0, with_kills: bool = True) ->
         random.Random(seed),
         asyncio.Event(),
     )
-    tracker = tracker_for(loads.STEADY)
-    expected = tracker.advance(tracker.start(0.0), rows)[1].log_likelihood
+    model_filter = filter_for(loads.STEADY)
+    expected = model_filter.advance(model_filter.start(0.0), rows)[1].log_likelihood
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         (folder / "steady.toml").write_text(loads.STEADY)

@@ -19,10 +19,10 @@ from benchmarks.problems import (
     RADAR,
     TABLE_2,
     Outcome,
+    filter_for,
     five_states,
     measure,
     simulated,
-    tracker_for,
     wells,
 )
 from zakai.filters.model.files import read_model
@@ -45,7 +45,7 @@ class Contest:
     ) -> None:
         self.title, self.text, self.peers = title, text, peers
         self.runs = simulated(text, steps, runs)[0]
-        self.truth = measure(tracker_for(text, **truth), self.runs, 1)
+        self.truth = measure(filter_for(text, **truth), self.runs, 1)
         self.curves: dict[str, list[Point]] = {}
 
     def enter(self, name: str, outcome: Outcome) -> Point:
@@ -57,7 +57,7 @@ class Contest:
     def ours(self, method: str, **solver: object) -> Point:
         repeats = 2 if method == "particle" else 7
         return self.enter(
-            method, measure(tracker_for(self.text, method=method, **solver), self.runs, repeats)
+            method, measure(filter_for(self.text, method=method, **solver), self.runs, repeats)
         )
 
     def peer(self, name: str, function: str, size: int = 0) -> Point:
@@ -186,15 +186,15 @@ def methods_table() -> str:
     for title, text, steps, methods in problems:
         runs = simulated(text, steps, 2)[0]
         for method in methods:
-            tracker = tracker_for(text, method=method)
-            outcome, home = measure(tracker, runs, 2), tracker.plan.home
-            shared = tracker.method.solvers(home).nbytes
+            model_filter = filter_for(text, method=method)
+            outcome, planned = measure(model_filter, runs, 2), model_filter.plan.layout
+            shared = model_filter.supervisor.solvers(planned).nbytes
             sizes = [figure(size / 1e3) for size in (outcome.stored_bytes, shared)]
             rows.append(
                 [
                     title,
                     method,
-                    f"{home.size:,}",
+                    f"{planned.size:,}",
                     figure(outcome.microseconds),
                     *sizes,
                     f"{outcome.flagged:.0%}",
@@ -231,8 +231,7 @@ def dense_step() -> str:
     _repeat_product(rotation, pair, other, count)
     own = (time.perf_counter() - started) / (2 * count)
     row = (
-        measure(tracker_for(TABLE_2, size=size), simulated(TABLE_2, 500, 4)[0], 9).microseconds
-        / 1e6
+        measure(filter_for(TABLE_2, size=size), simulated(TABLE_2, 500, 4)[0], 9).microseconds / 1e6
     )
     rows = [
         ("BLAS, one product for 256 sessions, each session's share", blas),

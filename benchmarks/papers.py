@@ -9,7 +9,7 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from benchmarks.pages import DOCS, figure, publish, table
-from benchmarks.problems import Outcome, five_states, measure, simulated, tracker_for
+from benchmarks.problems import Outcome, filter_for, five_states, measure, simulated
 from zakai.filters.arrays import Floats
 from zakai.filters.model.files import read_model
 from zakai.filters.posterior.marginals import marginal
@@ -17,7 +17,7 @@ from zakai.filters.rows import Rows
 
 PAGE = "papers.md"
 
-# Method, size: RMSE, EDM and EDV, as printed in Frey, Schmidt and Xu's Table 2.
+# Supervisor, size: RMSE, EDM and EDV, as printed in Frey, Schmidt and Xu's Table 2.
 THEIR_TABLE_2 = {
     ("PF", 100): (0.1685, 0.0179, 0.003),
     ("PF", 500): (0.1518, 0.0039, 8e-4),
@@ -77,19 +77,19 @@ def table_1() -> str:
     rows = []
     for name, printed in theirs.items():
         for size, count, value in zip((5, 10, 15), (20, 50, 100), printed, strict=True):
-            tracker = {
+            model_filter = {
                 "AGAH(EM)": partial(
-                    tracker_for,
+                    filter_for,
                     signal(0.1, 0.1, 0.001, (2.5, 7.5)),
                     method="euler",
                     basis="hermite",
                     size=size,
                     substeps=1,
                 ),
-                "AGAH(SU)": partial(tracker_for, text, method="adaptive", size=size),
-                "PF": partial(tracker_for, text, method="particle", particles=count),
+                "AGAH(SU)": partial(filter_for, text, method="adaptive", size=size),
+                "PF": partial(filter_for, text, method="particle", particles=count),
             }[name]()
-            outcome = measure(tracker, runs, 1)
+            outcome = measure(model_filter, runs, 1)
             ours = f"{mean_square(outcome, paths) ** 0.5:.2f}"
             rows.append(
                 [
@@ -109,7 +109,7 @@ def table_2() -> str:
         return signal(5.5, 10, 0.001, extent, 1, (2, 1))
 
     runs, paths = simulated(text(), 500, 100)
-    truth, rows = measure(tracker_for(text((-6, 11)), size=192), runs, 1), []
+    truth, rows = measure(filter_for(text((-6, 11)), size=192), runs, 1), []
     for (name, size), printed in THEIR_TABLE_2.items():
         extent, options = {
             "PF": (None, {"method": "particle", "particles": size}),
@@ -117,7 +117,7 @@ def table_2() -> str:
             "GAH": (size, {"basis": "hermite", "size": size}),
             "AGAH": (None, {"method": "adaptive", "size": size}),
         }[name]
-        outcome = measure(tracker_for(text(extent), **options), runs, 1)
+        outcome = measure(filter_for(text(extent), **options), runs, 1)
         ours = (
             mean_square(outcome, paths),
             *np.mean((outcome.moments - truth.moments) ** 2, axis=(0, 1, 3)),
@@ -157,8 +157,10 @@ def figure_3() -> None:
             variance += (variance + 4 - (5.5 * variance) ** 2) * step / 20
     left, right = picture.subplots(1, 2)
     for size in (5, 8, 16):
-        tracker = tracker_for(signal(5.5, 0, step), method="adaptive", size=size)
-        density = marginal(tracker.method, tracker.advance(tracker.start(0.0), rows)[0].belief)
+        model_filter = filter_for(signal(5.5, 0, step), method="adaptive", size=size)
+        density = marginal(
+            model_filter.supervisor, model_filter.advance(model_filter.start(0.0), rows)[0].belief
+        )
         exact = stats.norm.pdf(density.axes[0], mean, variance**0.5)
         left.plot(density.axes[0], density.values, label=f"adaptive, n = {size}")
         right.plot(density.axes[0], density.values - exact)
@@ -186,13 +188,13 @@ def figure_5() -> None:
     draw_run(
         axes,
         runs[0],
-        measure(tracker_for(signal(20, 10, 0.0002, 20), basis="hermite", size=20), runs, 1),
+        measure(filter_for(signal(20, 10, 0.0002, 20), basis="hermite", size=20), runs, 1),
         "fixed Hermite, n = 20",
     )
     draw_run(
         axes,
         runs[0],
-        measure(tracker_for(signal(20, 10, 0.0002), method="adaptive", size=20), runs, 1),
+        measure(filter_for(signal(20, 10, 0.0002), method="adaptive", size=20), runs, 1),
         "adaptive, n = 20",
     )
     axes.set(xlabel="t", ylabel="x")
@@ -203,7 +205,7 @@ def figure_5() -> None:
 def figure_6() -> str:
     extent, picture, found = (-2, 14), Figure(figsize=(11, 3.6), layout="constrained"), []
     fine = simulated(signal(5.5, 10, 1e-5, prior=(5, 0.3)), 50_000, 1)[0][0]
-    truth = measure(tracker_for(signal(5.5, 10, 1e-5, extent, prior=(5, 0.3)), size=128), [fine], 1)
+    truth = measure(filter_for(signal(5.5, 10, 1e-5, extent, prior=(5, 0.3)), size=128), [fine], 1)
     panels = dict(zip(("splitting", "euler"), picture.subplots(1, 2, sharey=True), strict=True))
     for every in (1, 100, 1000):
         rows = Rows(
@@ -212,7 +214,7 @@ def figure_6() -> str:
         found.append([f"{every * 1e-5:g}"])
         for method, axes in panels.items():
             text = signal(5.5, 10, round(every * 1e-5, 9), extent, prior=(5, 0.3))
-            outcome = measure(tracker_for(text, method=method, size=80, substeps=1), [rows], 1)
+            outcome = measure(filter_for(text, method=method, size=80, substeps=1), [rows], 1)
             draw_run(axes, rows, outcome, f"Δ = {every * 1e-5:g}")
             found[-1].append(
                 f"{outcome.error(Outcome(truth.moments[:, every - 1 :: every], 0)):.2g}"
@@ -227,10 +229,10 @@ def figure_6() -> str:
 def five_dimensions() -> str:
     text, picture = five_states(0.01), Figure(figsize=(13, 3.2), layout="constrained")
     runs, paths = simulated(text, 100, 1)
-    truth = measure(tracker_for(text, method="particle", particles=500_000), runs, 1)
+    truth = measure(filter_for(text, method="particle", particles=500_000), runs, 1)
     filters = {
-        "adaptive, 5⁵ nodes": measure(tracker_for(text, method="adaptive", size=5), runs, 1),
-        "1,000 particles": measure(tracker_for(text, method="particle", particles=1000), runs, 1),
+        "adaptive, 5⁵ nodes": measure(filter_for(text, method="adaptive", size=5), runs, 1),
+        "1,000 particles": measure(filter_for(text, method="particle", particles=1000), runs, 1),
     }
     for state, axes in enumerate(picture.subplots(1, 5)):
         axes.plot(runs[0].times, paths[0, :, state], color="0.7", linewidth=0.7, label="true path")
@@ -272,12 +274,14 @@ def table_4_1() -> str:
         ["Theirs: S³", "27, 55, 90", "16, 36, 81", "397,431", "788,431", ""],
     ]
     for name, options in settings.items():
-        tracker, covered, flagged = tracker_for(text, **options), np.zeros((2, 3), int), 0.0
+        model_filter, covered, flagged = filter_for(text, **options), np.zeros((2, 3), int), 0.0
         for run, path in zip(runs, paths, strict=True):
-            state = tracker.start(0.0)
+            state = model_filter.start(0.0)
             for half in range(2):
-                state, estimates = tracker.advance(state, run.part(100 * half, 100 * half + 100))
-                density = marginal(tracker.method, state.belief)
+                state, estimates = model_filter.advance(
+                    state, run.part(100 * half, 100 * half + 100)
+                )
+                density = marginal(model_filter.supervisor, state.belief)
                 level = np.interp(
                     path[100 * half + 99, 0],
                     density.axes[0],
@@ -285,10 +289,10 @@ def table_4_1() -> str:
                 )
                 covered[half] += abs(level - 0.5) < np.array([0.25, 0.375, 0.475])
                 flagged += float(np.mean(estimates.table[:, -1] != 0)) / 200
-        home = tracker.plan.home
-        flops = 2 * home.size**2 * (home.order + 1 + home.substeps if home.order else 1) + (
-            0 if home.order else 30 * home.size
-        )
+        planned = model_filter.plan.layout
+        flops = 2 * planned.size**2 * (
+            planned.order + 1 + planned.substeps if planned.order else 1
+        ) + (0 if planned.order else 30 * planned.size)
         counts = [", ".join(map(str, each)) for each in covered]
         rows.append(
             [f"Ours: {name}", *counts, f"{100 * flops:,}", f"{200 * flops:,}", f"{flagged:.0%}"]

@@ -11,10 +11,10 @@ from zakai.filters.model.files import read_model
 from zakai.filters.model.reader import parse_model
 from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import Rows
-from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.filter import Filter
 from zakai.filters.stepping.snapshot import encode_track
 from zakai.filters.stepping.track import Track
-from zakai.precompute.artifacts import load_tracker
+from zakai.precompute.artifacts import load_filter
 
 TABLE_2 = read_model("ou").text.replace('"event"', '"count"')
 CUBIC = read_model("cubic").text
@@ -76,9 +76,9 @@ def five_states(step: float) -> str:
     )
 
 
-def tracker_for(text: str, **solver: object) -> Tracker:
+def filter_for(text: str, **solver: object) -> Filter:
     """The text must end with its [solver] table."""
-    return load_tracker(
+    return load_filter(
         parse_model(text + "".join(f"{key} = {value!r}\n" for key, value in solver.items()))
     )
 
@@ -100,14 +100,14 @@ class Outcome(NamedTuple):
         return float(np.sqrt(np.mean(miss**2 / truth.moments[:, :, 1])))
 
 
-def measure(tracker: Tracker, runs: Sequence[Rows], repeats: int = 3) -> Outcome:
+def measure(model_filter: Filter, runs: Sequence[Rows], repeats: int = 3) -> Outcome:
     """Each run's best time, averaged over the runs."""
     seconds, moments, flags = [], [], []
     for rows in runs:
         times = []
         for _ in range(repeats):
             started = time.perf_counter()
-            state, estimates = tracker.advance(tracker.start(0.0), rows)
+            state, estimates = model_filter.advance(model_filter.start(0.0), rows)
             times.append(time.perf_counter() - started)
         seconds.append(min(times) / len(estimates))
         moments.append(np.stack([estimates.mean, estimates.variance], axis=1))

@@ -16,7 +16,7 @@ import uvloop
 
 from benchmarks import loads
 from benchmarks.pages import figure, publish, table, verdict
-from benchmarks.problems import five_states, measure, simulated, tracker_for
+from benchmarks.problems import filter_for, five_states, measure, simulated
 from benchmarks.processes import ZAKAI, Process, RedisServer, Server, free_port
 from benchmarks.wire_client import Link, frame
 
@@ -66,7 +66,7 @@ class Bench:
                 await loads.pipelined(await loads.open_stream(server.port), frames)
                 for frames in (self.singles, *self.batches)
             ]
-            kernel = measure(tracker_for(loads.STEADY), [self.rows], 1).microseconds
+            kernel = measure(filter_for(loads.STEADY), [self.rows], 1).microseconds
             rounds.append(
                 {
                     "echo": SINGLES / echoed,

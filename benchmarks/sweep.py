@@ -127,8 +127,8 @@ def compare(seed: int, verbose: bool = False) -> Outcome:
     fault = str(random.choice(FAULTS))
     rows, path = random_data(model, fault, random)
     plan, solvers = choose_plan(model, silent)
-    tracker = solvers.tracker(plan)
-    estimates = tracker.advance(tracker.start(0.0), rows)[1]
+    model_filter = solvers.filter(plan)
+    estimates = model_filter.advance(model_filter.start(0.0), rows)[1]
 
     state, origin = model.states[0], model.parameters["origin"]
     mean, sd = estimates.mean[:, 0], np.sqrt(estimates.variance[:, 0])

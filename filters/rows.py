@@ -21,7 +21,7 @@ LARGEST_COUNT = 1e12
 # What is wrong with a row.
 BAD_TIME, BACKWARDS, TOO_LARGE, BAD_COUNT = range(1, 5)
 
-# What a row asks of the tracker: it leaves a span open, or ends one that began rows ago.
+# What a row asks of the filter: it leaves a span open, or ends one that began rows ago.
 OPENS, CLOSES_LATE = 1, 2
 
 # A clock is a vector: these entries, when each channel's span began, then the inputs.
@@ -73,10 +73,10 @@ def resolve(
     clock: Floats,
     times: Floats,
     values: Floats,
-    legs: Floats,
+    segments: Floats,
     requests: Ints,
 ) -> int:
-    """Write a leg for each row and move the clock on. Returns how many rows have requests."""
+    """Write a segment for each row and move the clock on. Returns how many rows have requests."""
     count = len(channels)
     inputs = values.shape[1] - count
     requested = 0
@@ -104,17 +104,17 @@ def resolve(
             elif (kind == INCREMENT or kind == COUNT) and clock[SINCE + c] == before < now:
                 request |= OPENS
                 extent = -1.0
-            legs[row, VALUES + c] = reading
-            legs[row, VALUES + count + c] = extent
-            legs[row, VALUES + 2 * count + c] = math.nan
+            segments[row, VALUES + c] = reading
+            segments[row, VALUES + count + c] = extent
+            segments[row, VALUES + 2 * count + c] = math.nan
         for u in range(inputs):
-            legs[row, VALUES + 3 * count + u] = clock[SINCE + count + u]
+            segments[row, VALUES + 3 * count + u] = clock[SINCE + count + u]
             if abs(values[row, count + u]) < NULL:
                 clock[SINCE + count + u] = values[row, count + u]
-            legs[row, VALUES + 3 * count + inputs + u] = clock[SINCE + count + u]
-        legs[row, START] = before
-        legs[row, LEAD] = legs[row, LAG] = duration / 2
-        legs[row, MARKS], legs[row, SPAN_DOUBT], legs[row, EXPOSURE] = marks, 0.0, 0.0
+            segments[row, VALUES + 3 * count + inputs + u] = clock[SINCE + count + u]
+        segments[row, START] = before
+        segments[row, LEAD] = segments[row, LAG] = duration / 2
+        segments[row, MARKS], segments[row, SPAN_DOUBT], segments[row, EXPOSURE] = marks, 0.0, 0.0
         requests[row] = request
         requested += request > 0
         clock[NOW] = now

@@ -19,7 +19,7 @@ from zakai.filters.model.description import Model
 from zakai.filters.solvers.fixed.operators import Operators
 from zakai.filters.solvers.fixed.solver import FixedSolver
 from zakai.filters.solvers.protocol import Plan
-from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.filter import Filter
 from zakai.filters.stepping.snapshot import layout_from
 from zakai.precompute.choice import choose_plan, may_move
 from zakai.precompute.matrices import Progress, silent
@@ -45,30 +45,30 @@ def artifact_path(model: Model) -> Path:
     return cache_home() / "artifacts" / f"{hashlib.sha256(content.encode()).hexdigest()[:32]}.npz"
 
 
-def load_tracker(model: Model, progress: Progress = silent) -> Tracker:
+def load_filter(model: Model, progress: Progress = silent) -> Filter:
     """The model's filter: from its artifact if that is sound and current, or else built anew."""
     path = artifact_path(model)
-    if (tracker := _read(model, path)) is not None:
-        return tracker
+    if (model_filter := _read(model, path)) is not None:
+        return model_filter
     plan, solvers = choose_plan(model, progress)
-    tracker = solvers.tracker(plan)
-    solvers.forget_all_but(plan.home)
+    model_filter = solvers.filter(plan)
+    solvers.forget_all_but(plan.layout)
     try:
-        _write(tracker, path)
+        _write(model_filter, path)
     except OSError as error:
         log.warning(f"cannot keep the artifact ({error}); set ZAKAI_CACHE to a writable folder")
-    return tracker
+    return model_filter
 
 
-def _write(tracker: Tracker, path: Path) -> None:
+def _write(model_filter: Filter, path: Path) -> None:
     header = {
         "format": FORMAT,
         "builder": builder_version(),
         "key": path.stem,
-        "plan": astuple(tracker.plan),
+        "plan": astuple(model_filter.plan),
     }
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
-    solver = tracker.method.solvers(tracker.plan.home)
+    solver = model_filter.supervisor.solvers(model_filter.plan.layout)
     if isinstance(solver, FixedSolver):
         for name, part in solver.operators._asdict().items():
             arrays |= {f"{name}.{field}": value for field, value in part._asdict().items()}
@@ -86,7 +86,7 @@ def _write(tracker: Tracker, path: Path) -> None:
             os.unlink(temporary)
 
 
-def _read(model: Model, path: Path) -> Tracker | None:
+def _read(model: Model, path: Path) -> Filter | None:
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip() is not None:
@@ -100,15 +100,15 @@ def _read(model: Model, path: Path) -> Tracker | None:
             ):
                 return None
             plan = Plan(layout_from(header["plan"][0]), *header["plan"][1:])
-            operators = _operators(file) if plan.home.axes else None
+            operators = _operators(file) if plan.layout.axes else None
     except (FileNotFoundError, NotADirectoryError):
         return None
     except Exception as error:  # zipfile and numpy fail on damaged bytes in many ways
         log.warning(f"rebuilding the damaged artifact {path.name}: {error}")
         return None
     solvers = Solvers(model, may_move(model))
-    solvers.add(plan.home, operators)
-    return solvers.tracker(plan)
+    solvers.add(plan.layout, operators)
+    return solvers.filter(plan)
 
 
 def _operators(file: Any) -> Operators:

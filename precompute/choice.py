@@ -32,7 +32,7 @@ FIXED_SIZES = {
 MOST_SERIES = 64
 PILOT_STEPS_AND_RUNS = {1: (500, 3), 2: (60, 2), 3: (30, 2), 4: (24, 2), 5: (16, 2)}
 TARGET_ERROR = {1: 2e-3, 2: 1e-2, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
-LEAST_AT_HOME = {1: 0.95, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
+LEAST_ON_PLAN = {1: 0.95, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
 
 
 class Candidate(NamedTuple):
@@ -116,9 +116,9 @@ class _Chooser:
             if self.dims > 1:
                 yield "particle", "no basis of a practical size held the density"
 
-    def trial(self, layout: Layout, least_at_home: float = 0.0) -> Trial | None:
+    def trial(self, layout: Layout, least_on_plan: float = 0.0) -> Trial | None:
         self.progress(f"trying {layout.method} at size {layout.size}")
-        return self.pilot.run(self.solvers.tracker(replace(self.base, home=layout)), least_at_home)
+        return self.pilot.run(self.solvers.filter(replace(self.base, layout=layout)), least_on_plan)
 
     def converge(self, layouts: list[Layout], finer: Callable[[Layout], Layout]) -> Candidate:
         """The first layout that holds the density and agrees with a finer one."""
@@ -126,7 +126,7 @@ class _Chooser:
         check_memory(self.model, layouts[0])
         layouts = [each for each in layouts if memory_needed(self.model, each) <= memory_limit()]
         for layout in layouts:
-            trial = self.trial(layout, 0.0 if layout is layouts[-1] else LEAST_AT_HOME[self.dims])
+            trial = self.trial(layout, 0.0 if layout is layouts[-1] else LEAST_ON_PLAN[self.dims])
             if trial is None:
                 continue
             error = None
@@ -140,7 +140,7 @@ class _Chooser:
                 break
         assert trial is not None
         shortfall = _flag_cost(trial, error) + max((error or 0) - target, 0)
-        shortfall += 0.1 * max(LEAST_AT_HOME[self.dims] - trial.at_home, 0)
+        shortfall += 0.1 * max(LEAST_ON_PLAN[self.dims] - trial.on_plan, 0)
         if self.options.size:
             reason = "the size was given"
         elif shortfall:
@@ -150,12 +150,12 @@ class _Chooser:
         if trial.flagged > 0.02:
             reason += f" ({trial.flagged:.0%} of the simulated rows were flagged)"
         return Candidate(
-            replace(self.base, home=layout, reason=reason, estimated_error=error), shortfall
+            replace(self.base, layout=layout, reason=reason, estimated_error=error), shortfall
         )
 
     def refine_substeps(self, plan: Plan, most: int) -> Plan:
         """Double the sub-steps until that no longer changes the estimates."""
-        layout, error = plan.home, None
+        layout, error = plan.layout, None
         trial = self.trial(layout)
         while not self.options.substeps and trial and layout.substeps < most:
             doubled = replace(layout, substeps=2 * layout.substeps)
@@ -165,7 +165,7 @@ class _Chooser:
                 break
             layout, trial = doubled, reference
         errors = [each for each in (plan.estimated_error, error) if each is not None]
-        return replace(plan, home=layout, estimated_error=max(errors, default=None))
+        return replace(plan, layout=layout, estimated_error=max(errors, default=None))
 
     def fixed(self, method: str) -> Candidate:
         size = self.options.size
@@ -197,21 +197,21 @@ class _Chooser:
         varying = model.motion_names - set(model.state_names)
         if correlated or varying or self.options.truncation != "tensor":
             return plan
-        swept = replace(plan.home, swept=True)
-        trial, reference = self.trial(swept), self.trial(plan.home)
+        swept = replace(plan.layout, swept=True)
+        trial, reference = self.trial(swept), self.trial(plan.layout)
         error = self.pilot.difference(trial, reference) if trial and reference else None
         if error is None or error > TARGET_ERROR[1]:
             return plan
         return replace(
-            plan, home=swept, estimated_error=math.hypot(plan.estimated_error or 0, error)
+            plan, layout=swept, estimated_error=math.hypot(plan.estimated_error or 0, error)
         )
 
     def scheme_plan(self, splitting: Plan, method: str) -> Plan:
         """Another scheme on the basis that splitting converged on, judged against it."""
-        plan = replace(splitting, home=with_scheme(self.model, splitting.home, method))
+        plan = replace(splitting, layout=with_scheme(self.model, splitting.layout, method))
         if method == "euler":
             plan = self.refine_substeps(plan, 64)
-        trial, reference = self.trial(plan.home), self.trial(splitting.home)
+        trial, reference = self.trial(plan.layout), self.trial(splitting.layout)
         assert trial is not None
         assert reference is not None
         errors = [self.pilot.difference(trial, reference), splitting.estimated_error]
@@ -264,5 +264,5 @@ class _Chooser:
         error = self.pilot.difference(trial, other)
         error = None if error is None else error * math.sqrt(count / layout.size / 2)
         reason = "the count was given" if given else "the count is the default"
-        plan = replace(self.base, home=layout, reason=reason, estimated_error=error)
+        plan = replace(self.base, layout=layout, reason=reason, estimated_error=error)
         return Candidate(plan, _flag_cost(trial, error) + (error or 0))

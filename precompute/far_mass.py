@@ -16,7 +16,7 @@ from zakai.filters.model.description import Model
 from zakai.filters.recovery.supervisor import SPARE_PARTICLES
 from zakai.filters.rows import Rows
 from zakai.filters.solvers.protocol import Layout, Plan
-from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.filter import Filter
 from zakai.precompute.pilot import CHUNK, Pilot
 from zakai.precompute.solvers import Solvers
 
@@ -32,12 +32,12 @@ def far_mass_error(model: Model, series: Plan, drift_rate: float) -> float:
     merged = LEAST_TURN / (drift_rate * model.solver.step + 1e-300)
     coarse = _coarsened(model, merged) if 1 < merged < MOST_MERGED else model
     solvers, worst = Solvers(coarse, movable=False), 0.0
-    particles = solvers.tracker(Plan(Layout("particle", SPARE_PARTICLES, (), 2)))
-    tracker = solvers.tracker(series)
+    particles = solvers.filter(Plan(Layout("particle", SPARE_PARTICLES, (), 2)))
+    model_filter = solvers.filter(series)
     for rows in Pilot(coarse, STEPS, runs=2).runs:
-        state = tracker.start(0.0)
+        state = model_filter.start(0.0)
         for row, variance, far in _far_mass(particles, rows):
-            state, estimates = tracker.advance(state, rows.part(state.rows_seen, row + 1))
+            state, estimates = model_filter.advance(state, rows.part(state.rows_seen, row + 1))
             if estimates.table[-1, -1]:
                 break
             # A heavy tail lies far out too, but the series' variance accounts for that.
@@ -48,9 +48,9 @@ def far_mass_error(model: Model, series: Plan, drift_rate: float) -> float:
     return worst
 
 
-def _far_mass(particles: Tracker, rows: Rows) -> Iterator[tuple[int, Floats, Floats]]:
+def _far_mass(particles: Filter, rows: Rows) -> Iterator[tuple[int, Floats, Floats]]:
     """Rows at which far particles matter, the variances, and what they add to each deviation."""
-    state, solver = particles.start(0.0), particles.method.solvers(particles.plan.home)
+    state, solver = particles.start(0.0), particles.supervisor.solvers(particles.plan.layout)
     for start in range(0, len(rows.times), CHUNK):
         state, estimates = particles.advance(state, rows.part(start, start + CHUNK))
         points, masses = solver.cloud(state.belief.vector)

@@ -164,7 +164,7 @@ class _Search:
     def choose_layout(self, point: Floats) -> bool:
         """Whether it has changed."""
         old, self.plan = self.plan, choose_plan(self.model_at(point), self.progress)[0]
-        return old is None or old.home != self.plan.home
+        return old is None or old.layout != self.plan.layout
 
     def cost(self, point: Floats, strict: bool = False) -> float:
         """Minus the log-likelihood, or a huge number where the model is not valid."""
@@ -172,16 +172,17 @@ class _Search:
         self.trials += 1
         self.check()
         try:
-            model, home = self.model_at(point), self.plan.home
+            model, planned = self.model_at(point), self.plan.layout
             ranges = [state.range or (0.0, 1.0) for state in model.states]
             axes = tuple(
-                replace(a, lower=r[0], upper=r[1]) for a, r in zip(home.axes, ranges, strict=False)
+                replace(a, lower=r[0], upper=r[1])
+                for a, r in zip(planned.axes, ranges, strict=False)
             )
-            tracker = Solvers(model, may_move(model)).tracker(
-                replace(self.plan, home=replace(home, axes=axes))
+            model_filter = Solvers(model, may_move(model)).filter(
+                replace(self.plan, layout=replace(planned, axes=axes))
             )
-            t0 = tracker.default_t0(float(self.rows.times[0])) if self.t0 is None else self.t0
-            table = tracker.advance(tracker.start(t0), self.rows, self.check)[1].table
+            t0 = model_filter.default_t0(float(self.rows.times[0])) if self.t0 is None else self.t0
+            table = model_filter.advance(model_filter.start(t0), self.rows, self.check)[1].table
         except (ModelError, RowError):
             if strict:
                 raise

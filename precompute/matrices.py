@@ -13,12 +13,12 @@ from zakai.filters.formulas.tree import Formula
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import LAG, LEAD, VALUES
 from zakai.filters.model.description import FIXED_METHODS, Model
-from zakai.filters.solvers.fixed.generator import Motion, apply_generator, assemble
+from zakai.filters.solvers.fixed.generator import Generator, apply_generator, assemble
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature, make_grid, make_quadrature
 from zakai.filters.solvers.fixed.operators import CHAOS, YAU, Ladder, Operators, Scheme, Tables
 from zakai.filters.solvers.fixed.schemes import YAU_LEVELS, sensor_centre
 from zakai.filters.solvers.protocol import Layout
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 from zakai.precompute.chaos import chaos_matrices, multi_indices
 
 MOST_DENSE = 512  # nodes, in more than one dimension, for which a scheme has dense matrices
@@ -108,10 +108,10 @@ def _finite(values: Floats) -> Floats:
     return np.where(np.abs(values) < 1e150, values, 0.0)
 
 
-def _motion(model: Model, eq: Equations, grid: Grid, rule: Quadrature) -> Motion:
+def _motion(model: Model, eq: Equations, grid: Grid, rule: Quadrature) -> Generator:
     formulas = [f for state in model.states for f in (state.drift, *state.diffusion)]
     if any(formula.names() - set(model.state_names) for formula in formulas):
-        return Motion(np.empty((0, 0, 0, 0)), np.empty((0, 0)), 0.0, np.empty(0))
+        return Generator(np.empty((0, 0, 0, 0)), np.empty((0, 0)), 0.0, np.empty(0))
     return assemble(eq, grid, rule, 0.0, np.zeros(len(model.inputs)))
 
 
@@ -130,7 +130,7 @@ def _doublings(generator: Floats, duration: float, count: int) -> tuple[Floats, 
     return rungs, logs
 
 
-def _ladder(model: Model, grid: Grid, motion: Motion, swept: bool) -> tuple[Ladder, int]:
+def _ladder(model: Model, grid: Grid, motion: Generator, swept: bool) -> tuple[Ladder, int]:
     """The ladder, and which rung is half a step."""
     rate = total_rate(model, grid, "event")
     rates = [at_nodes(model, grid, c.signal) for c in model.channels if c.kind == "event"]
@@ -205,14 +205,14 @@ def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: 
         none, flat = np.empty((0, 0)), np.empty(0)
         return Tables(-1, none, none, flat, flat, none, flat, flat, none, 0.0)
 
-    leg = LegEditor(model).empty()[0]
-    leg[LEAD] = leg[LAG] = step / 2
+    segment = SegmentEditor(model).empty()[0]
+    segment[LEAD] = segment[LAG] = step / 2
     for c, _ in spans:
-        leg[VALUES + c], leg[VALUES + count + c] = 0.0, step
+        segment[VALUES + c], segment[VALUES + count + c] = 0.0, step
     roughness, span_error = np.zeros((nodes, count)), np.zeros(nodes)
     for i in range(nodes if spans else 0):
         point = grid.points[:, i : i + 1].copy()
-        span_error[i] = assess_spans(eq, leg, point, np.ones(1), roughness[i])
+        span_error[i] = assess_spans(eq, segment, point, np.ones(1), roughness[i])
     centre = float(grid.points[0].mean())
     powers = (grid.points[0] - centre) ** np.arange(3)[:, None] * grid.root_weights
     return Tables(

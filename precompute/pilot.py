@@ -9,13 +9,13 @@ from zakai.filters.errors import ModelError
 from zakai.filters.model.description import Model
 from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import Rows
-from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.filter import Filter
 
 CHUNK = 10  # rows
 
 
 class Trial(NamedTuple):
-    at_home: float  # share of the rows, after the prior has had time to fade
+    on_plan: float  # share of the rows, after the prior has had time to fade
     flags: Floats
     mean: Floats
     sd: Floats
@@ -52,21 +52,23 @@ class Pilot:
                 inside &= np.abs(column - (lower + upper) / 2) < 0.4 * (upper - lower)
         return len(path) if inside.all() else int(np.argmin(inside))
 
-    def run(self, tracker: Tracker, least_at_home: float = 0.0) -> Trial | None:
-        """None as soon as it is clear that less than `least_at_home` will be at home."""
+    def run(self, model_filter: Filter, least_on_plan: float = 0.0) -> Trial | None:
+        """None as soon as it is clear that less than `least_on_plan` will be on the planned layout."""
         total = sum(len(rows.times) for rows in self.runs)
-        away, tables = 0, [np.empty((0, tracker.estimate_width))]
+        away, tables = 0, [np.empty((0, model_filter.estimate_width))]
         for rows in self.runs:
-            state = tracker.start(0.0)
+            state = model_filter.start(0.0)
             # A sharp prior may need a finer basis for a while, which in one dimension is cheap.
-            is_settled = state.belief.layout == tracker.plan.home or len(self.model.states) > 1
+            is_settled = (
+                state.belief.layout == model_filter.plan.layout or len(self.model.states) > 1
+            )
             settling = 0 if is_settled else 4 * CHUNK
             for start in range(0, len(rows.times), CHUNK):
-                state, estimates = tracker.advance(state, rows.part(start, start + CHUNK))
+                state, estimates = model_filter.advance(state, rows.part(start, start + CHUNK))
                 tables.append(estimates.table)
-                if state.belief.layout != tracker.plan.home and start >= settling:
+                if state.belief.layout != model_filter.plan.layout and start >= settling:
                     away += len(estimates)
-                if away > (1 - least_at_home) * total:
+                if away > (1 - least_on_plan) * total:
                     return None
         table, dims = np.concatenate(tables), len(self.model.states)
         sd = np.sqrt(table[:, dims : -2 : dims + 1])

@@ -7,14 +7,14 @@ from collections import OrderedDict
 from zakai.filters.errors import ModelError
 from zakai.filters.model.description import Model
 from zakai.filters.model.encoding import encode
-from zakai.filters.recovery.supervisor import Method
+from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.expansion import node_count
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
 from zakai.filters.solvers.fixed.operators import Operators
 from zakai.filters.solvers.fixed.solver import FixedSolver
 from zakai.filters.solvers.particle.solver import ParticleSolver
 from zakai.filters.solvers.protocol import Layout, Plan, Solver
-from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.filter import Filter
 from zakai.precompute.chaos import index_count
 from zakai.precompute.matrices import Progress, build_operators, is_dense, silent
 
@@ -108,6 +108,6 @@ class Solvers:
             self._kept = OrderedDict((kept, s) for kept, s in self._kept.items() if kept == layout)
         self.progress = silent
 
-    def tracker(self, plan: Plan) -> Tracker:
-        check_memory(self.model, plan.home)
-        return Tracker(Method(self.model, self.eq, plan, self))
+    def filter(self, plan: Plan) -> Filter:
+        check_memory(self.model, plan.layout)
+        return Filter(Supervisor(self.model, self.eq, plan, self))

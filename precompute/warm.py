@@ -67,12 +67,12 @@ def warm_kernels(progress: Progress = silent) -> None:
 def _exercise(layout: Layout) -> None:
     model = parse_model(_MODEL)
     solvers = Solvers(model, movable=False)
-    tracker = solvers.tracker(Plan(layout))
+    model_filter = solvers.filter(Plan(layout))
     rows = Rows(np.array([0.01, 0.02]), np.array([[LEFT_OUT], [0.0]]))
-    vector = tracker.advance(tracker.start(0.0), rows)[0].belief.vector
+    vector = model_filter.advance(model_filter.start(0.0), rows)[0].belief.vector
     solvers(layout).add_doubt(vector, solvers(layout).doubt(vector))
     if layout.axes:
-        smooth(tracker, rows, 0.0)
+        smooth(model_filter, rows, 0.0)
     elif layout.method == "particle":
         Simulator(model).run(1)
 

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from zakai.filters.model.reader import parse_model
 from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
-from zakai.precompute.artifacts import load_tracker
+from zakai.precompute.artifacts import load_filter
 
 
 def model_text(
@@ -28,14 +28,14 @@ def sample(h="x", noise=0.5, more=""):
     return f'z = {{ kind = "sample", h = "{h}", noise = {noise}{more} }}'
 
 
-def tracker_of(text=None, method=None, **parts):
+def filter_of(text=None, method=None, **parts):
     model = parse_model(text or model_text(**parts))
-    return load_tracker(model.with_method(method) if method else model)
+    return load_filter(model.with_method(method) if method else model)
 
 
-def rows_of(tracker, rows):
+def rows_of(model_filter, rows):
     """From (t, {name: value}) pairs."""
-    columns = tracker.model.columns
+    columns = model_filter.model.columns
     values = np.full((len(rows), len(columns)), LEFT_OUT)
     for place, (_, given) in enumerate(rows):
         for name, value in given.items():
@@ -43,13 +43,13 @@ def rows_of(tracker, rows):
     return Rows(np.array([t for t, _ in rows], dtype=float), values)
 
 
-def simulate(tracker, steps, seed=0):
-    return Simulator(tracker.model, seed).run(steps)
+def simulate(model_filter, steps, seed=0):
+    return Simulator(model_filter.model, seed).run(steps)
 
 
-def run(tracker, rows, t0=0.0):
-    rows = rows if isinstance(rows, Rows) else rows_of(tracker, rows)
-    return tracker.advance(tracker.start(t0), rows)[1]
+def run(model_filter, rows, t0=0.0):
+    rows = rows if isinstance(rows, Rows) else rows_of(model_filter, rows)
+    return model_filter.advance(model_filter.start(t0), rows)[1]
 
 
 def errors(estimates, mean, variance):

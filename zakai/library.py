@@ -21,9 +21,9 @@ from zakai.filters.posterior.questions import Answer, answer, parse_questions
 from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.estimates import Density, Estimates
-from zakai.filters.stepping.filter import FilterState, Tracker
+from zakai.filters.stepping.filter import Filter, FilterState
 from zakai.filters.stepping.track import Track, apply_rows
-from zakai.precompute.artifacts import load_tracker
+from zakai.precompute.artifacts import load_filter
 from zakai.precompute.fitting import FitResult, fit
 from zakai.tables import rows_from
 
@@ -33,27 +33,27 @@ __all__ = ["Density", "FitResult", "Forecast", "Model", "Result", "load", "loads
 class Result(Estimates):
     """An estimate for each row, and the whole posterior after the last."""
 
-    def __init__(self, estimates: Estimates, tracker: Tracker, state: FilterState) -> None:
+    def __init__(self, estimates: Estimates, model_filter: Filter, state: FilterState) -> None:
         super().__init__(estimates.states, estimates.t, estimates.table)
-        self._tracker = tracker
+        self._filter = model_filter
         self._state = state
 
     @property
     def diagnostics(self) -> list[dict[str, Any]]:
         """How each channel's readings compare with their predictions."""
-        return summarise(self._tracker.model, self._state.fit)
+        return summarise(self._filter.model, self._state.fit)
 
     def density(self, *states: str) -> Density:
-        return marginal(self._tracker.method, self._state.belief, states)
+        return marginal(self._filter.supervisor, self._state.belief, states)
 
     def ask(self, question: str) -> Answer:
         """Such as "P(x > 2)" or "interval(x, 0.9)"."""
-        questions = parse_questions(self._tracker.model, [question])
-        return answer(self._tracker.method, self._state, questions)[question]
+        questions = parse_questions(self._filter.model, [question])
+        return answer(self._filter.supervisor, self._state, questions)[question]
 
     def forecast(self, horizon: float) -> "Forecast":
-        ahead = forecast(self._tracker, self._state, [horizon])[0]
-        posterior = Result(ahead.estimate, self._tracker, ahead.state)
+        ahead = forecast(self._filter, self._state, [horizon])[0]
+        posterior = Result(ahead.estimate, self._filter, ahead.state)
         return Forecast(posterior, ahead.expected_counts, ahead.probabilities_of_none)
 
     def to_frame(self) -> Any:
@@ -87,18 +87,18 @@ class Model:
         self.parameters = dict(described.parameters)
 
     @cached_property
-    def _tracker(self) -> Tracker:
-        return load_tracker(self._model)
+    def _filter(self) -> Filter:
+        return load_filter(self._model)
 
     def filter(self, data: Any = None, /, *, t0: float | None = None, **columns: Any) -> Result:
         """Each row's estimate from the rows up to it."""
-        applied = apply_rows(self._tracker, Track(t0), self._rows(data, columns, t0), 0)
-        return Result(applied.estimates, self._tracker, applied.track.current(self._tracker))
+        applied = apply_rows(self._filter, Track(t0), self._rows(data, columns, t0), 0)
+        return Result(applied.estimates, self._filter, applied.track.current(self._filter))
 
     def smooth(self, data: Any = None, /, *, t0: float | None = None, **columns: Any) -> Result:
         """Each row's estimate from all the rows."""
-        state, estimates = smooth(self._tracker, self._rows(data, columns, t0), t0)
-        return Result(estimates, self._tracker, state)
+        state, estimates = smooth(self._filter, self._rows(data, columns, t0), t0)
+        return Result(estimates, self._filter, state)
 
     def fit(
         self,

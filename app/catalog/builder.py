@@ -70,10 +70,10 @@ def _main() -> int:
         os.nice(10)
     from zakai.filters.errors import ZakaiError
     from zakai.filters.model.reader import parse_model
-    from zakai.precompute.artifacts import load_tracker
+    from zakai.precompute.artifacts import load_filter
 
     try:
-        load_tracker(parse_model(text, name))
+        load_filter(parse_model(text, name))
     except ZakaiError as error:
         sys.stdout.buffer.write(str(error).encode(errors="backslashreplace"))
         return 1

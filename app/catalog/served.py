@@ -15,7 +15,7 @@ from zakai.filters.errors import ZakaiError, quoted, suggest
 from zakai.filters.model.description import Model
 from zakai.filters.model.files import version_of
 from zakai.filters.model.reader import parse_model
-from zakai.precompute.artifacts import load_tracker
+from zakai.precompute.artifacts import load_filter
 from zakai.precompute.matrices import Progress, silent
 
 OLD_VERSIONS_KEPT = 32
@@ -30,12 +30,12 @@ class Served:
         self.model = model
         self.version = version_of(model)
         self.dims = len(model.states)
-        self.tracker = load_tracker(model, progress)
+        self.filter = load_filter(model, progress)
         self.reader = RowReader(model)
-        self.tracker.start(0.0)  # finds the prior's layout now, not during a first row
+        self.filter.start(0.0)  # finds the prior's layout now, not during a first row
 
     def info(self) -> shapes.ModelInfo:
-        model, plan = self.model, self.tracker.plan
+        model, plan = self.model, self.filter.plan
         return {
             "name": model.name,
             "version": self.version,
@@ -45,8 +45,8 @@ class Served:
             "inputs": model.inputs,
             "parameters": model.parameters,
             "step": model.solver.step,
-            "method": plan.home.method,
-            "size": plan.home.size,
+            "method": plan.layout.method,
+            "size": plan.layout.size,
             "reason": plan.reason,
             "estimated_error": plan.estimated_error,
         }

@@ -63,7 +63,7 @@ def filter_command(
     from zakai.filters.posterior.questions import parse_questions
     from zakai.filters.stepping.filter import unlimited
     from zakai.filters.stepping.track import Track
-    from zakai.precompute.artifacts import load_tracker
+    from zakai.precompute.artifacts import load_filter
 
     inputs = {model_path: "the model", **data_files(data, events)}
     check_apart({"--output": output, "--plot": plot}, inputs)
@@ -76,13 +76,13 @@ def filter_command(
         sketch = Sketch(model, plot, smooth)
     flagged: Counter[float] = Counter()
     with open_rows(model, data, events, options) as (file, size), output_file(output) as out:
-        writer, tracker = EstimateWriter(model, questions, out), None
+        writer, model_filter = EstimateWriter(model, questions, out), None
         # disable=None shows the bar only on a terminal.
         with tqdm(total=size, unit="B", unit_scale=True, disable=None, delay=1, leave=False) as bar:
             for block in [file.read_all(check_memory)] if smooth else file:
-                if tracker is None:  # after the first rows, so that a bad file fails at once
+                if model_filter is None:  # after the first rows, so that a bad file fails at once
                     with build_progress(model.name) as progress:
-                        tracker = load_tracker(model, progress)
+                        model_filter = load_filter(model, progress)
                 start = 0
                 while start < len(block.lines):
                     count = len(block.lines) if smooth else sketch.stride if sketch else 8192
@@ -90,7 +90,7 @@ def filter_command(
                     try:
                         if smooth:
                             step = smooth_step(
-                                tracker,
+                                model_filter,
                                 track.t0,
                                 part.rows,
                                 questions,
@@ -99,7 +99,7 @@ def filter_command(
                             )
                         else:
                             step = take_step(
-                                tracker, track, part.rows, 0, True, questions, 1, unlimited
+                                model_filter, track, part.rows, 0, True, questions, 1, unlimited
                             )
                     except RowError as error:
                         raise part.locate(error) from None
@@ -107,7 +107,7 @@ def filter_command(
                     writer.write(step)
                     flagged.update(step.flag_bits(len(model.states)))
                     if sketch:
-                        sketch.add(tracker, step)
+                        sketch.add(model_filter, step)
                 bar.update(file.bytes_read - bar.n)
         writer.finish()
     if track.state:

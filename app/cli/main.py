@@ -58,21 +58,21 @@ def init(path: Path) -> None:
 @method_option
 def precompute(paths: tuple[str, ...], method: str | None) -> None:
     """Build the matrices ahead of time, and report what was chosen."""
-    from zakai.precompute.artifacts import artifact_path, load_tracker
+    from zakai.precompute.artifacts import artifact_path, load_filter
     from zakai.precompute.warm import warm_kernels
 
     models = [open_model(path, method) for path in paths]
     warm_kernels(say)
     for model in models:
         with build_progress(model.name) as progress:
-            plan = load_tracker(model, progress).plan
-        home, error = plan.home, plan.estimated_error
-        parts = [f"method {home.method}", f"size {home.size}"]
-        if home.axes:
-            parts.append(f"{'/'.join(dict.fromkeys(axis.family for axis in home.axes))} basis")
-        if home.order:
-            parts.append(f"order {home.order}")
-        parts.append(f"sub-steps {home.substeps}")
+            plan = load_filter(model, progress).plan
+        planned, error = plan.layout, plan.estimated_error
+        parts = [f"method {planned.method}", f"size {planned.size}"]
+        if planned.axes:
+            parts.append(f"{'/'.join(dict.fromkeys(axis.family for axis in planned.axes))} basis")
+        if planned.order:
+            parts.append(f"order {planned.order}")
+        parts.append(f"sub-steps {planned.substeps}")
         click.echo(f"{model.name}: {', '.join(parts)}")
         click.echo(f"  why: {plan.reason}")
         click.echo(

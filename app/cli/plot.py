@@ -11,9 +11,9 @@ from zakai.app.wire.encode import MEAN, TIME
 from zakai.filters.arrays import Floats
 from zakai.filters.model.description import Model
 from zakai.filters.posterior.marginals import marginal
-from zakai.filters.recovery.supervisor import Method
+from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.protocol import Belief
-from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.filter import Filter
 
 MOST_COLUMNS = 600
 
@@ -43,22 +43,22 @@ class Sketch:
                 f"--plot: cannot write {path}; give a .png, .svg or .pdf in a folder that exists"
             )
 
-    def add(self, tracker: Tracker, step: Step) -> None:
+    def add(self, model_filter: Filter, step: Step) -> None:
         if not self.smoothed:
             last, flagged = step.replies[-1], bool(step.flag_bits(len(self.model.states)))
-            belief = step.track.current(tracker).belief
-            self._keep(tracker.method, last[TIME], last[MEAN:], flagged, belief)
+            belief = step.track.current(model_filter).belief
+            self._keep(model_filter.supervisor, last[TIME], last[MEAN:], flagged, belief)
 
     def add_smoothed(
-        self, method: Method, row: int, time: float, estimate: Floats, belief: Belief
+        self, supervisor: Supervisor, row: int, time: float, estimate: Floats, belief: Belief
     ) -> None:
         if row % self.stride == 0:
-            self._keep(method, time, estimate, bool(estimate[-1]), belief)
+            self._keep(supervisor, time, estimate, bool(estimate[-1]), belief)
 
     def _keep(
-        self, method: Method, time: float, mean: Floats, flagged: bool, belief: Belief
+        self, supervisor: Supervisor, time: float, mean: Floats, flagged: bool, belief: Belief
     ) -> None:
-        found = [marginal(method, belief, [name]) for name in self.model.state_names]
+        found = [marginal(supervisor, belief, [name]) for name in self.model.state_names]
         axes, densities = [each.axes[0] for each in found], [each.values for each in found]
         self._columns.append(_Column(time, mean[: len(found)].copy(), flagged, axes, densities))
         if len(self._columns) == MOST_COLUMNS:

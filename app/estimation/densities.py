@@ -12,4 +12,4 @@ from zakai.filters.stepping.filter import FilterState
 def density_message(
     served: Served, state: FilterState, seq: int, states: Sequence[str] | None
 ) -> shapes.Density:
-    return density_of(marginal(served.tracker.method, state.belief, states), seq, state.time)
+    return density_of(marginal(served.filter.supervisor, state.belief, states), seq, state.time)

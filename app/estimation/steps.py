@@ -12,7 +12,7 @@ from zakai.filters.errors import DataError, RowError
 from zakai.filters.posterior.questions import Question, answer
 from zakai.filters.posterior.smoother import Visitor, smooth
 from zakai.filters.rows import Rows
-from zakai.filters.stepping.filter import Tracker
+from zakai.filters.stepping.filter import Filter
 from zakai.filters.stepping.track import Applied, Track, apply_rows, check_rows
 
 
@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 
 def take_step(
-    tracker: Tracker,
+    model_filter: Filter,
     track: Track,
     rows: Rows,
     seq: int | Floats,
@@ -48,8 +48,8 @@ def take_step(
     """Apply at least one row. Reply with the latest estimate, or with `each` one a row."""
     count = len(rows.times)
     if each and count > 1 and (questions or track.lateness):
-        return _row_by_row(tracker, track, rows, seq, questions, history_rows, check)
-    applied = apply_rows(tracker, track, rows, seq, check)
+        return _row_by_row(model_filter, track, rows, seq, questions, history_rows, check)
+    applied = apply_rows(model_filter, track, rows, seq, check)
     records = records_of(applied, max(history_rows, count if each else 1))
     replies = records[-count:] if each else records[-1:]
     if track.lateness:  # the latest row in time may have come in an earlier message
@@ -57,12 +57,14 @@ def take_step(
         replies[:, SEQ] = seq
     answers = []
     if questions:
-        answers.append(answer(tracker.method, applied.track.current(tracker), questions))
+        answers.append(
+            answer(model_filter.supervisor, applied.track.current(model_filter), questions)
+        )
     return Step(applied.track, records[-history_rows:], replies, answers)
 
 
 def take_rewindable_step(
-    tracker: Tracker,
+    model_filter: Filter,
     track: Track,
     rows: Rows,
     seq: int | Floats,
@@ -74,15 +76,22 @@ def take_rewindable_step(
     """A step whose history is whole, or else begins at a restore point."""
     count = len(rows.times)
     if count <= 2 * history_rows or track.lateness:
-        return take_step(tracker, track, rows, seq, each, questions, shapes.LARGEST_SEQ, check)
-    check_rows(tracker, track, rows)
+        return take_step(model_filter, track, rows, seq, each, questions, shapes.LARGEST_SEQ, check)
+    check_rows(model_filter, track, rows)
     cut, seqs = count - history_rows, np.broadcast_to(np.asarray(seq, np.float64), count)
     head = take_step(
-        tracker, track, rows.part(0, cut), seqs[:cut], each, questions if each else (), 1, check
+        model_filter,
+        track,
+        rows.part(0, cut),
+        seqs[:cut],
+        each,
+        questions if each else (),
+        1,
+        check,
     )
     try:
         tail = take_step(
-            tracker,
+            model_filter,
             head.track,
             rows.part(cut, None),
             seqs[cut:],
@@ -101,7 +110,7 @@ def take_rewindable_step(
 
 
 def smooth_step(
-    tracker: Tracker,
+    model_filter: Filter,
     t0: float | None,
     rows: Rows,
     questions: Sequence[Question],
@@ -113,7 +122,7 @@ def smooth_step(
         raise DataError(
             "ask: questions are not answered when smoothing; drop one", "invalid_question"
         )
-    state, estimates = smooth(tracker, rows, t0, check, visit)
+    state, estimates = smooth(model_filter, rows, t0, check, visit)
     track, count = Track(t0, state=state), len(rows.times)
     records = records_of(Applied(track, rows, np.zeros(count), estimates), count)
     return Step(track, records, records, [])
@@ -133,7 +142,7 @@ def merge_history(parts: Sequence[Floats], history_rows: int) -> Floats:
 
 
 def _row_by_row(
-    tracker: Tracker,
+    model_filter: Filter,
     track: Track,
     rows: Rows,
     seq: int | Floats,
@@ -141,13 +150,13 @@ def _row_by_row(
     history_rows: int,
     check: Callable[[], None],
 ) -> Step:
-    check_rows(tracker, track, rows)
+    check_rows(model_filter, track, rows)
     histories, replies, answers = [], [], []
     for row in range(len(rows.times)):
         check()
         try:
             one, tag = rows.part(row, row + 1), seq if isinstance(seq, int) else seq[row : row + 1]
-            step = take_step(tracker, track, one, tag, False, questions, history_rows, check)
+            step = take_step(model_filter, track, one, tag, False, questions, history_rows, check)
         except RowError as error:
             raise RowError(row, error.problem, error.code) from None
         track = step.track

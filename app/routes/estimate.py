@@ -137,17 +137,17 @@ def _counted(service: Service, served: Served, response: Response, step: Step | 
 def _run(
     served: Served, rows: Rows, asked: shapes.OneShot, notices: list[str], check: Check
 ) -> tuple[Response, Step | None]:
-    tracker, track, count = served.tracker, Track(asked.get("t0")), len(rows.times)
+    model_filter, track, count = served.filter, Track(asked.get("t0")), len(rows.times)
     questions = parse_questions(served.model, asked.get("ask", []))
     state_indices(served.model, asked.get("states"))
     step = None
     if count and asked.get("smooth"):
-        step = smooth_step(tracker, track.t0, rows, questions, check)
+        step = smooth_step(model_filter, track.t0, rows, questions, check)
     elif count:
-        step = take_step(tracker, track, rows, 0, True, questions, 1, check)
+        step = take_step(model_filter, track, rows, 0, True, questions, 1, check)
     if step:
         step.replies[:, SEQ] = step.replies[:, ROW]
-    state = (step.track if step else track).current(tracker)
+    state = (step.track if step else track).current(model_filter)
     response = long_reply(
         "estimates",
         step.estimates(served.dims) if step else iter(()),

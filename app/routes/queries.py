@@ -32,7 +32,7 @@ async def get_density(request: Request, session_id: SessionId, states: States = 
     """The density now; before any row, the prior."""
     service = permitted(request, "read", session_id)
     record, served, track = await service.view(session_id)
-    state, names = track.current(served.tracker), state_names(states)
+    state, names = track.current(served.filter), state_names(states)
     return await service.workers.job(
         lambda check: reply(density_message(served, state, record.seq, names))
     )
@@ -54,7 +54,7 @@ async def get_densities(
     first = max(after + 1, record.rows - service.settings.history_rows + 1)
     frames = await service.store.frames(session_id, first, record.rows, limit)
     densities = (
-        density_message(served, decode_track(frame.state).current(served.tracker), frame.seq, names)
+        density_message(served, decode_track(frame.state).current(served.filter), frame.seq, names)
         for frame in frames
     )
     return await service.workers.job(lambda check: reply({"densities": list(densities)}))
@@ -70,10 +70,10 @@ async def get_answers(request: Request, session_id: SessionId, ask: Ask) -> Resp
     """Quantiles, intervals, modes, expectations and probabilities."""
     service = permitted(request, "read", session_id)
     record, served, track = await service.view(session_id)
-    state, latest = track.current(served.tracker), latest_estimate(record.latest)
+    state, latest = track.current(served.filter), latest_estimate(record.latest)
     questions = parse_questions(served.model, ask)
     answers = await service.workers.job(
-        lambda check: answer(served.tracker.method, state, questions)
+        lambda check: answer(served.filter.supervisor, state, questions)
     )
     flags = latest["flags"] if latest else []
     return reply({"seq": record.seq, "t": state.time, "flags": flags, "answers": answers})
@@ -92,7 +92,7 @@ async def get_forecast(
     """The posterior at later times if nothing more is read, and the events to expect until then."""
     service = permitted(request, "read", session_id)
     record, served, track = await service.view(session_id)
-    tracker, names = served.tracker, state_names(states)
+    model_filter, names = served.filter, state_names(states)
     questions = parse_questions(served.model, ask)
     state_indices(served.model, names)
 
@@ -112,12 +112,12 @@ async def get_forecast(
                     }
                     for name, count in each.expected_counts.items()
                 },
-                "answers": answer(tracker.method, each.state, questions),
+                "answers": answer(model_filter.supervisor, each.state, questions),
                 "density": density_message(served, each.state, record.seq, names)
                 if density
                 else None,
             }
-            for each in forecast(tracker, track.current(tracker), horizon, events, check)
+            for each in forecast(model_filter, track.current(model_filter), horizon, events, check)
         ]
         return reply({"seq": record.seq, "forecasts": forecasts})
 

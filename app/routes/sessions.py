@@ -77,7 +77,7 @@ async def list_sessions(
 @router.get("/{session_id}", responses=returns(shapes.SessionInfo))
 async def get_session(request: Request, session_id: SessionId) -> Response:
     record, served, track = await permitted(request, "read", session_id).view(session_id)
-    state = track.current(served.tracker)
+    state = track.current(served.filter)
     info: shapes.SessionInfo = {
         **_summary(record),
         "lateness": track.lateness,

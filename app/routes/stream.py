@@ -195,7 +195,7 @@ class _Writer:
 
     async def _send_density(self, states: list[str] | None) -> None:
         session = self.session
-        state = session.track.current(session.served.tracker)
+        state = session.track.current(session.served.filter)
         await self.socket.send(
             await self.service.workers.for_session(
                 lambda check: text(density_message(session.served, state, session.seq, states))

@@ -140,7 +140,7 @@ class _Watcher:
             return None
         record, state = view
         answers = await self.service.workers.for_session(
-            lambda check: answer(self.served.tracker.method, state, self.questions)
+            lambda check: answer(self.served.filter.supervisor, state, self.questions)
         )
         estimate = latest_estimate(record.latest)
         return text({**estimate, "answers": answers}) if estimate else None
@@ -150,8 +150,8 @@ class _Watcher:
         live = self.service.writers.live.get(self.session_id)
         is_current = live and live.rows == self.subscriber.topic.row
         if live and is_current and live.seq == live.stored_seq and not live.ended:
-            return live.last_record, live.track.current(self.served.tracker)
+            return live.last_record, live.track.current(self.served.filter)
         record = await self.service.store.load(self.session_id)
         if record is None or record.version != self.served.version:
             return None
-        return record, decode_track(record.state).current(self.served.tracker)
+        return record, decode_track(record.state).current(self.served.filter)

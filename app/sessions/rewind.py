@@ -25,7 +25,7 @@ class Rewind(NamedTuple):
         if not len(again):
             return self.start
         rows = rows_of(session.served.dims, again)
-        return apply_rows(session.served.tracker, self.start, rows, again[:, SEQ], check).track
+        return apply_rows(session.served.filter, self.start, rows, again[:, SEQ], check).track
 
 
 async def plan_rewind(store: Store, session: Session, time: float) -> Rewind | None:

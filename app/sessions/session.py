@@ -51,7 +51,7 @@ class Session:
         self.ended: ZakaiError | None = None
         self.closing = False  # a new writer is waiting for the rest to be stored
         self.changed = asyncio.Event()  # set when stored_seq or ended changes
-        self.quick_rows = served.tracker.method.stride * QUICK_SHARE
+        self.quick_rows = served.filter.supervisor.stride * QUICK_SHARE
         self.unstored_rows = 0
         self.unstored_since = 0.0
         self.last_record = record._replace(state=b"")
@@ -73,12 +73,16 @@ class Session:
 
     def is_quick(self, observation: Observation) -> bool:
         """Whether these rows will probably take so little time that no thread is needed."""
-        state, times, tracker = self.track.state, observation.rows.times, self.served.tracker
-        belief = state.belief if state else tracker.method.prior
+        state, times, model_filter = self.track.state, observation.rows.times, self.served.filter
+        belief = state.belief if state else model_filter.supervisor.prior
         start = state.time if state else times[0] if self.track.t0 is None else self.track.t0
-        held = sum(len(point.legs) for point in state.checkpoints) if state else 0
-        legs = max(len(times), (float(times[-1]) - start) / tracker.model.solver.step / 2) + held
-        return bool(legs <= self.quick_rows and tracker.method.is_home(belief.layout))
+        held = sum(len(point.segments) for point in state.checkpoints) if state else 0
+        segments = (
+            max(len(times), (float(times[-1]) - start) / model_filter.model.solver.step / 2) + held
+        )
+        return bool(
+            segments <= self.quick_rows and model_filter.supervisor.is_planned(belief.layout)
+        )
 
     def compute(
         self, observation: Observation, seq: int, questions: Sequence[Question], check: Check
@@ -86,11 +90,13 @@ class Session:
         """Changes nothing, so it may run in a thread, fail, or be thrown away."""
         rows, each, kept = observation.rows, observation.each, self.settings.history_rows
         tags = seq if observation.seqs is None else observation.seqs
-        tracker, track = self.served.tracker, self.track
+        model_filter, track = self.served.filter, self.track
         if self.max_gap:
             check_gaps(track, rows, self.max_gap)
         try:
-            return take_rewindable_step(tracker, track, rows, tags, each, questions, kept, check)
+            return take_rewindable_step(
+                model_filter, track, rows, tags, each, questions, kept, check
+            )
         except RowError as error:
             is_behind = track.state and rows.times[error.row] < track.state.time
             if not (is_behind and error.code == "time_backwards"):

@@ -1,4 +1,4 @@
-"""The likelihood of a leg's readings at given points: the one place where channel kinds differ.
+"""The likelihood of a segment's readings at given points: the one place where channel kinds differ.
 
 An increment dY = ∫h dt + noise dW is weighed in the middle of its span Δ, as normal with mean hΔ
 and variance noise²Δ(1 - κ²/6), where κ² = Δ² |∇h·diffusion|² / noise². The κ term makes the joint
@@ -32,9 +32,9 @@ _PROBES = 8
 
 
 @leaf
-def has_readings(eq: Equations, leg: Floats, spans: bool) -> bool:
+def has_readings(eq: Equations, segment: Floats, spans: bool) -> bool:
     for c in range(len(eq.channels)):
-        if (eq.channels[c, KIND] <= COUNT) == spans and not math.isnan(leg[VALUES + c]):
+        if (eq.channels[c, KIND] <= COUNT) == spans and not math.isnan(segment[VALUES + c]):
             return True
     return False
 
@@ -54,7 +54,7 @@ def span_error(increments: float, counts: float, bias: float) -> float:
 @kernel
 def log_likelihood(
     eq: Equations,
-    leg: Floats,
+    segment: Floats,
     spans: bool,
     roughness: Floats,
     points: Floats,
@@ -64,15 +64,19 @@ def log_likelihood(
 ) -> float:
     """Add to `out` the log density of the span or instant readings; return an ordinary value.
 
-    Unless `masses` is empty, the leg's notes are written too.
+    Unless `masses` is empty, the segment's notes are written too.
     """
     channels = len(eq.channels)
-    time = leg[START] + leg[LEAD] + (0.0 if spans else leg[LAG])
-    inputs = inputs_of(leg, channels, not spans)
+    time = segment[START] + segment[LEAD] + (0.0 if spans else segment[LAG])
+    inputs = inputs_of(segment, channels, not spans)
     signal, noise = vector(len(out)), vector(len(out))
     ordinary = 0.0
     for c in range(channels):
-        kind, value, extent = eq.channels[c, KIND], leg[VALUES + c], leg[VALUES + channels + c]
+        kind, value, extent = (
+            eq.channels[c, KIND],
+            segment[VALUES + c],
+            segment[VALUES + channels + c],
+        )
         if (kind <= COUNT) != spans or math.isnan(value):
             continue
         evaluate(eq, signal_formula(eq, c), points, time, inputs, signal, undefined)
@@ -81,7 +85,7 @@ def log_likelihood(
             ordinary -= value * math.log(extent)
         elif kind == COUNT:
             if len(masses):
-                leg[VALUES + 2 * channels + c] = dot(masses, signal) * extent
+                segment[VALUES + 2 * channels + c] = dot(masses, signal) * extent
             factorial = math.lgamma(value + 1)
             _add_poisson(value, extent, 1.0, signal, out, undefined)
             for i in range(len(out)):
@@ -100,7 +104,7 @@ def log_likelihood(
             for i in range(len(out) if period else 0):
                 signal[i] = wrapped(signal[i], period)
             if len(masses):
-                leg[VALUES + 2 * channels + c] = _innovation(signal, noise, df, masses)
+                segment[VALUES + 2 * channels + c] = _innovation(signal, noise, df, masses)
             ordinary += _add_noise(signal, noise, df, period, out)
         ordinary -= ALLOWANCE
     return ordinary
@@ -163,9 +167,9 @@ def _log_shape(error: float, df: float) -> float:
 
 
 @leaf
-def is_listening(eq: Equations, leg: Floats) -> bool:
+def is_listening(eq: Equations, segment: Floats) -> bool:
     """Whether any event detector is on, so that silence is evidence."""
-    extents = extents_of(leg, len(eq.channels))
+    extents = extents_of(segment, len(eq.channels))
     for c in range(len(extents)):
         if eq.channels[c, KIND] == EVENT and extents[c] > 0:
             return True
@@ -174,14 +178,14 @@ def is_listening(eq: Equations, leg: Floats) -> bool:
 
 @routine
 def event_rate(
-    eq: Equations, leg: Floats, points: Floats, time: float, undefined: Floats
+    eq: Equations, segment: Floats, points: Floats, time: float, undefined: Floats
 ) -> Floats:
     """The summed rate of the detectors that are on."""
     channels = len(eq.channels)
-    inputs = inputs_of(leg, channels, False)
+    inputs = inputs_of(segment, channels, False)
     result, rate = vector(points.shape[1]), vector(points.shape[1])
     for c in range(channels):
-        if eq.channels[c, KIND] == EVENT and leg[VALUES + channels + c] > 0:
+        if eq.channels[c, KIND] == EVENT and segment[VALUES + channels + c] > 0:
             evaluate(eq, signal_formula(eq, c), points, time, inputs, rate, undefined)
             for i in range(len(rate)):
                 undefined[i] = undefined[i] if rate[i] >= 0 else 1.0
@@ -191,11 +195,11 @@ def event_rate(
 
 @kernel
 def assess_spans(
-    eq: Equations, leg: Floats, points: Floats, masses: Floats, roughness: Floats
+    eq: Equations, segment: Floats, points: Floats, masses: Floats, roughness: Floats
 ) -> float:
     """Set each span reading's κ², averaged over the density, and return `span_error`."""
     channels, dims = len(eq.channels), len(points)
-    time, inputs = leg[START] + leg[LEAD], inputs_of(leg, channels, False)
+    time, inputs = segment[START] + segment[LEAD], inputs_of(segment, channels, False)
     probes = _pick_probes(points, masses)
     ignored = vector(2 * _PROBES * (1 + eq.sources))
     drift = drift_at(eq, probes, time, inputs, ignored)
@@ -207,8 +211,8 @@ def assess_spans(
     signal, centre, noise = vector(_PROBES), vector(_PROBES), vector(_PROBES)
     increments = counts = bias = 0.0
     for c in range(channels):
-        span, formula = leg[VALUES + channels + c], signal_formula(eq, c)
-        if eq.channels[c, KIND] > COUNT or math.isnan(leg[VALUES + c]):
+        span, formula = segment[VALUES + channels + c], signal_formula(eq, c)
+        if eq.channels[c, KIND] > COUNT or math.isnan(segment[VALUES + c]):
             continue
         evaluate(eq, formula, probes, time, inputs, centre, ignored)
         evaluate(eq, formula + 1, probes, time, inputs, noise, ignored)

@@ -37,19 +37,19 @@ def _remember(row: Floats, seen: float, expected: float, fading: float, is_varia
 
 
 @brief
-def tally(channels: Floats, legs: Floats, tallies: Floats, out: Floats) -> int:
-    """Add the legs' notes to the tallies, and flag the estimates while they show a misfit.
+def tally(channels: Floats, segments: Floats, tallies: Floats, out: Floats) -> int:
+    """Add the segments' notes to the tallies, and flag the estimates while they show a misfit.
 
     Returns the first estimate that is not finite, or -1.
     """
     count = len(channels)
-    for index in range(len(legs)):
+    for index in range(len(segments)):
         for column in range(out.shape[1]):
             if not abs(out[index, column]) < math.inf:
                 return index
         events = alarms = 0.0
         for c in range(count):
-            value, note = legs[index, VALUES + c], legs[index, VALUES + 2 * count + c]
+            value, note = segments[index, VALUES + c], segments[index, VALUES + 2 * count + c]
             if channels[c, KIND] == EVENT:
                 events += 0.0 if math.isnan(value) else value
             elif abs(note) < 1e100 and not math.isnan(value):
@@ -68,7 +68,7 @@ def tally(channels: Floats, legs: Floats, tallies: Floats, out: Floats) -> int:
                     tallies[c, SQUARES] += note * note
                     _remember(tallies[c], min(note * note, CLIP), 1.0, 1.0, True)
             alarms += tallies[c, ALARM]
-        exposure = legs[index, EXPOSURE]
+        exposure = segments[index, EXPOSURE]
         if 0 < exposure < 1e100 or events:
             pooled = tallies[count]
             exposure = exposure if 0 < exposure < 1e100 else 0.0

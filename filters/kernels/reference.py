@@ -9,14 +9,14 @@ Content = TypeVar("Content")
 
 
 @structref.register
-class _BundleType(StructRef):  # type: ignore[misc]
+class _ReferenceType(StructRef):  # type: ignore[misc]
     pass
 
 
-class Bundle(structref.StructRefProxy, Generic[Content]):  # type: ignore[misc]
+class Reference(structref.StructRefProxy, Generic[Content]):  # type: ignore[misc]
     """Make it, and read its content, inside a kernel."""
 
     content: Content
 
 
-structref.define_proxy(Bundle, _BundleType, ["content"])
+structref.define_proxy(Reference, _ReferenceType, ["content"])

@@ -1,12 +1,12 @@
-"""Legs: what the methods are given in place of rows. The layouts that all kernels share.
+"""Segments: what the methods are given in place of rows. The layouts that all kernels share.
 
-A leg says: from START move on by LEAD, weigh the span readings (increments and counts), move on
+A segment says: from START move on by LEAD, weigh the span readings (increments and counts), move on
 by LAG, then weigh the instant readings (events and samples). It is one row of a table:
 
     START, LEAD, LAG, MARKS, SPAN_DOUBT, EXPOSURE | values | extents | notes | inputs | inputs after
 
 MARKS are flag bits for the estimate. SPAN_DOUBT is the error, in deviations, that is left by spans
-which end here but were weighed in an earlier leg.
+which end here but were weighed in an earlier segment.
 
 Values, extents and notes have an entry for each channel. Kernels write the notes and EXPOSURE, for
 the check of the model's fit: a reading's normalised innovation, a count's expected value, and minus
@@ -26,12 +26,12 @@ START, LEAD, LAG, MARKS, SPAN_DOUBT, EXPOSURE, VALUES = range(7)
 # Every method's state is one vector that begins with these entries.
 LOG_LIKELIHOOD = 0
 CAUSES = 1  # flag bits that explain the present doubt
-STRIKES = 2  # readings that could not be followed since the doubt was last small
-AGE = 3  # counts legs; the layout is reviewed when it reaches zero
+REJECTIONS = 2  # readings that could not be followed since the doubt was last small
+AGE = 3  # counts segments; the layout is reviewed when it reaches zero
 RESTING = 4  # 1 if no layout could be found to mend a fault, until the next review
 HEADER = 5
 
-# Why a kernel stopped. Except for DONE, the state is as it was before the leg.
+# Why a kernel stopped. Except for DONE, the state is as it was before the segment.
 DONE, TOO_SHARP, OFF_EDGE, LOST = range(4)
 
 # A reading that is this many nats less likely than an ordinary one is all but impossible.
@@ -39,17 +39,17 @@ IMPOSSIBLE = 18.0
 
 
 @routine
-def extents_of(leg: Floats, channels: int) -> Floats:
-    return leg[VALUES + channels : VALUES + 2 * channels]
+def extents_of(segment: Floats, channels: int) -> Floats:
+    return segment[VALUES + channels : VALUES + 2 * channels]
 
 
 @routine
-def inputs_of(leg: Floats, channels: int, after: bool) -> Floats:
+def inputs_of(segment: Floats, channels: int, after: bool) -> Floats:
     first = VALUES + 3 * channels
-    count = (len(leg) - first) // 2
+    count = (len(segment) - first) // 2
     if after:
         first += count
-    return leg[first : first + count]
+    return segment[first : first + count]
 
 
 @inlined
@@ -67,23 +67,27 @@ def write_estimate(
 
 
 @inlined
-def stretch_of(leg: Floats, spans: bool, half: int) -> tuple[float, float]:
+def stretch_of(segment: Floats, spans: bool, half: int) -> tuple[float, float]:
     """Start and length of the motion before (half 0) or after the span readings, if any."""
-    lead = leg[LEAD] if spans else 0.0
-    return (leg[START] + lead, leg[LAG] + (leg[LEAD] - lead)) if half else (leg[START], lead)
+    lead = segment[LEAD] if spans else 0.0
+    return (
+        (segment[START] + lead, segment[LAG] + (segment[LEAD] - lead))
+        if half
+        else (segment[START], lead)
+    )
 
 
 @inlined
-def is_long(leg: Floats, step: float) -> bool:
-    """Kernels return after such a leg, so that the caller can keep to a time limit."""
-    return bool(leg[LEAD] + leg[LAG] > 64 * step)
+def is_long(segment: Floats, step: float) -> bool:
+    """Kernels return after such a segment, so that the caller can keep to a time limit."""
+    return bool(segment[LEAD] + segment[LAG] > 64 * step)
 
 
 @inlined
 def flags_of(state: Floats, doubt: float, causes: int) -> int:
     """Remember the causes of a doubt for as long as it matters, and return them."""
     if doubt <= TOLERATED_ERROR:
-        state[CAUSES] = state[STRIKES] = 0
+        state[CAUSES] = state[REJECTIONS] = 0
     else:
         state[CAUSES] = int(state[CAUSES]) | causes
     return int(state[CAUSES])

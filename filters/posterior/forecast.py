@@ -13,7 +13,7 @@ from zakai.filters.kernels.segments import LOG_LIKELIHOOD
 from zakai.filters.posterior.questions import expectation, fine_rule
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
 from zakai.filters.stepping.estimates import Estimates
-from zakai.filters.stepping.filter import FilterState, Tracker, unlimited
+from zakai.filters.stepping.filter import Filter, FilterState, unlimited
 
 MAX_HORIZONS = 32
 MAX_STEPS_AHEAD = 1e12
@@ -30,23 +30,25 @@ class Forecast:
 
 
 def forecast(
-    tracker: Tracker,
+    model_filter: Filter,
     state: FilterState,
     horizons: Sequence[float],
     events: bool = True,
     check: Callable[[], None] = unlimited,
 ) -> list[Forecast]:
     """One forecast for each horizon, in the order given. Inputs keep their present values."""
-    furthest = MAX_STEPS_AHEAD * tracker.model.solver.step
+    furthest = MAX_STEPS_AHEAD * model_filter.model.solver.step
     if not 1 <= len(horizons) <= MAX_HORIZONS:
         raise DataError(f"horizon: there are {len(horizons)}; give 1 to {MAX_HORIZONS}")
     if not all(0 <= horizon <= furthest for horizon in horizons):
         raise DataError(f"horizon: out of bounds; give a time ahead from 0 to {furthest:g}")
-    ahead = _Lookahead(tracker, check)
-    channels = [c for c, channel in enumerate(tracker.model.channels) if channel.is_point_process]
+    ahead = _Lookahead(model_filter, check)
+    channels = [
+        c for c, channel in enumerate(model_filter.model.channels) if channel.is_point_process
+    ]
     channels = channels if events else []
-    names = [tracker.model.columns[c] for c in channels]
-    silent = {c: state for c in channels if tracker.model.channels[c].kind == "event"}
+    names = [model_filter.model.columns[c] for c in channels]
+    silent = {c: state for c in channels if model_filter.model.channels[c].kind == "event"}
     counts, moved, results = np.zeros(len(channels)), state, {}
     for horizon in sorted(set(horizons)):
         time = state.time + horizon
@@ -55,7 +57,9 @@ def forecast(
         moved, estimate = ahead.to(moved, time)
         chances = {}
         for c in silent:
-            silent[c], chances[tracker.model.columns[c]] = ahead.silence(state, silent[c], time, c)
+            silent[c], chances[model_filter.model.columns[c]] = ahead.silence(
+                state, silent[c], time, c
+            )
         estimate.table[0, -1] = int(estimate.table[0, -1]) | ahead.flags
         expected = [None if math.isnan(count) else count for count in counts.tolist()]
         results[horizon] = Forecast(
@@ -65,9 +69,9 @@ def forecast(
 
 
 class _Lookahead:
-    def __init__(self, tracker: Tracker, check: Callable[[], None]) -> None:
-        self.tracker = tracker
-        self.model = tracker.model
+    def __init__(self, model_filter: Filter, check: Callable[[], None]) -> None:
+        self.filter = model_filter
+        self.model = model_filter.model
         self.check = check
         self.flags = 0
 
@@ -78,15 +82,15 @@ class _Lookahead:
         values = np.full((1, len(self.model.columns)), NULL)
         if listening is not None:
             values[0, listening] = LEFT_OUT
-        return self.tracker.advance(state, Rows(np.array([time]), values), self.check)
+        return self.filter.advance(state, Rows(np.array([time]), values), self.check)
 
     def rates(self, state: FilterState, channels: list[int]) -> Floats:
         every = tuple(range(len(self.model.states)))
-        method = self.tracker.method
+        supervisor = self.filter.supervisor
         if len(every) == 1:
-            rule = fine_rule(method, state.belief, every)
+            rule = fine_rule(supervisor, state.belief, every)
         else:
-            rule = method.solvers(state.belief.layout).cloud(state.belief.vector)
+            rule = supervisor.solvers(state.belief.layout).cloud(state.belief.vector)
         signals = (self.model.channels[c].signal for c in channels)
         return np.array(
             [expectation(self.model, state, f, every, rule) for f in signals], dtype=float

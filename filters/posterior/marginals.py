@@ -8,7 +8,7 @@ from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError, quoted, suggest
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.model.description import Model
-from zakai.filters.recovery.supervisor import Method
+from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.protocol import Belief
 from zakai.filters.stepping.estimates import Density
 
@@ -28,27 +28,27 @@ def state_indices(model: Model, names: Sequence[str] | None) -> tuple[int, ...]:
     return tuple(known.index(name) for name in chosen)
 
 
-def marginal(method: Method, belief: Belief, names: Sequence[str] | None = None) -> Density:
+def marginal(supervisor: Supervisor, belief: Belief, names: Sequence[str] | None = None) -> Density:
     """Non-negative, and integrating to one by the trapezoid rule."""
-    states = state_indices(method.model, names)
-    axes = [axis_for(method, belief, state, POINTS[len(states)]) for state in states]
-    values = method.solvers(belief.layout).marginal(belief.vector, states, axes)
+    states = state_indices(supervisor.model, names)
+    axes = [axis_for(supervisor, belief, state, POINTS[len(states)]) for state in states]
+    values = supervisor.solvers(belief.layout).marginal(belief.vector, states, axes)
     values = np.maximum(np.nan_to_num(values, posinf=0.0), 0.0)
     if not values.any():  # a ridge thinner than the grid
         values[tuple(len(axis) // 2 for axis in axes)] = 1.0
     integral = values / values.max()
     for axis in axes:
         integral = np.trapezoid(integral, axis, axis=0)
-    labels = tuple(method.model.state_names[state] for state in states)
+    labels = tuple(supervisor.model.state_names[state] for state in states)
     return Density(labels, axes, values / values.max() / integral)
 
 
 def axis_for(
-    method: Method, belief: Belief, index: int, count: int, deviations: float = 6.0
+    supervisor: Supervisor, belief: Belief, index: int, count: int, deviations: float = 6.0
 ) -> Floats:
-    state = method.model.states[index]
-    points, masses = method.solvers(belief.layout).cloud(belief.vector)
-    mean, covariance = weighted_moments(method.eq.states, points, masses)
+    state = supervisor.model.states[index]
+    points, masses = supervisor.solvers(belief.layout).cloud(belief.vector)
+    mean, covariance = weighted_moments(supervisor.eq.states, points, masses)
     reach = deviations * np.sqrt(abs(covariance[index, index]))
     lower, upper = mean[index] - reach, mean[index] + reach
     if belief.layout.axes:

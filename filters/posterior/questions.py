@@ -18,7 +18,7 @@ from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.model.description import Model
 from zakai.filters.model.priors import cell_centres
 from zakai.filters.posterior.marginals import axis_for, marginal, state_indices
-from zakai.filters.recovery.supervisor import Method
+from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
 from zakai.filters.solvers.protocol import Belief, Cloud
 from zakai.filters.stepping.filter import FilterState
@@ -89,24 +89,26 @@ def _is_condition(formula: Formula) -> bool:
     return formula.op in ("<", "<=") or (formula.is_number and formula.value in (0, 1))
 
 
-def answer(method: Method, state: FilterState, questions: Sequence[Question]) -> dict[str, Answer]:
+def answer(
+    supervisor: Supervisor, state: FilterState, questions: Sequence[Question]
+) -> dict[str, Answer]:
     """Each question's answer under its text. An expectation that does not exist is None."""
     belief = state.belief
-    rule = cache(lambda states: fine_rule(method, belief, states))
+    rule = cache(lambda states: fine_rule(supervisor, belief, states))
     answers: dict[str, Answer] = {}
     for question in questions:
         if question.formula:
             value = expectation(
-                method.model, state, question.formula, question.states, rule(question.states)
+                supervisor.model, state, question.formula, question.states, rule(question.states)
             )
             answers[question.text] = value
             continue
         if question.levels:
             values = _quantiles(
-                method, belief, question.states[0], rule(question.states), question.levels
+                supervisor, belief, question.states[0], rule(question.states), question.levels
             )
         else:
-            values = _mode(method, belief, question.states)
+            values = _mode(supervisor, belief, question.states)
         answers[question.text] = values[0] if len(values) == 1 else values
     return answers
 
@@ -124,14 +126,14 @@ def expectation(
     return float(values[defined] @ rule.masses[defined])
 
 
-def fine_rule(method: Method, belief: Belief, states: tuple[int, ...]) -> Cloud:
+def fine_rule(supervisor: Supervisor, belief: Belief, states: tuple[int, ...]) -> Cloud:
     """Points over these states, close enough together for formulas with steps."""
-    solver = method.solvers(belief.layout)
+    solver = supervisor.solvers(belief.layout)
     if belief.layout.method == "particle":
         points, masses = solver.cloud(belief.vector)
         points = points[list(states)]
     elif len(states) == 1:
-        line = axis_for(method, belief, states[0], LINE_POINTS, REACH)
+        line = axis_for(supervisor, belief, states[0], LINE_POINTS, REACH)
         x = cell_centres(line[0], line[-1], FINE_POINTS)
         points, masses = x[None], np.interp(x, line, solver.marginal(belief.vector, states, [line]))
     elif isinstance(solver, AdaptiveSolver):
@@ -142,7 +144,7 @@ def fine_rule(method: Method, belief: Belief, states: tuple[int, ...]) -> Cloud:
     else:
         from scipy.ndimage import map_coordinates  # slow to import, and only needed here
 
-        axes = [axis_for(method, belief, i, 257 if len(states) == 2 else 49) for i in states]
+        axes = [axis_for(supervisor, belief, i, 257 if len(states) == 2 else 49) for i in states]
         unit = _even_points(len(states))
         places = unit * np.array([[len(axis) - 1] for axis in axes])
         masses = map_coordinates(
@@ -150,7 +152,7 @@ def fine_rule(method: Method, belief: Belief, states: tuple[int, ...]) -> Cloud:
         )
         points = np.array([a[0] + u * (a[-1] - a[0]) for a, u in zip(axes, unit, strict=True)])
     for row, index in zip(points, states, strict=True):
-        state = method.model.states[index]
+        state = supervisor.model.states[index]
         if state.boundary == "periodic" and state.range:
             row[:] = state.range[0] + (row - state.range[0]) % (state.range[1] - state.range[0])
     masses = np.maximum(masses, 0)
@@ -168,14 +170,14 @@ def _even_points(dims: int) -> Floats:
 
 
 def _quantiles(
-    method: Method, belief: Belief, index: int, rule: Cloud, levels: tuple[float, ...]
+    supervisor: Supervisor, belief: Belief, index: int, rule: Cloud, levels: tuple[float, ...]
 ) -> list[float]:
     """A periodic state's circle is cut opposite its mean, so these may lie outside its range."""
-    x, state = rule.points[0], method.model.states[index]
+    x, state = rule.points[0], supervisor.model.states[index]
     if state.boundary == "periodic" and state.range:
         width = state.range[1] - state.range[0]
         mean = weighted_moments(
-            method.eq.states, *method.solvers(belief.layout).cloud(belief.vector)
+            supervisor.eq.states, *supervisor.solvers(belief.layout).cloud(belief.vector)
         )[0]
         x = x - width * np.rint((x - mean[index]) / width)
     order = np.argsort(x, kind="stable")
@@ -183,13 +185,13 @@ def _quantiles(
     return list(np.interp(levels, np.cumsum(masses) - masses / 2, x[order]).tolist())
 
 
-def _mode(method: Method, belief: Belief, states: tuple[int, ...]) -> list[float]:
-    density = marginal(method, belief, [method.model.state_names[i] for i in states])
+def _mode(supervisor: Supervisor, belief: Belief, states: tuple[int, ...]) -> list[float]:
+    density = marginal(supervisor, belief, [supervisor.model.state_names[i] for i in states])
     peak = np.unravel_index(np.argmax(density.values), density.values.shape)
     mode = [float(axis[place]) for axis, place in zip(density.axes, peak, strict=True)]
     if belief.layout.method == "particle":
         return mode
-    solver = method.solvers(belief.layout)
+    solver = supervisor.solvers(belief.layout)
     reaches = [3 * (axis[1] - axis[0]) for axis in density.axes]
     for _ in range(4):
         axes = [

@@ -17,46 +17,46 @@ from zakai.filters.errors import ModelError, RowError
 from zakai.filters.flags import COARSE_SPAN, MISFIT, TOLERATED_ERROR, UNDER_RESOLVED
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.kernels.segments import DONE, LAG, LEAD, SPAN_DOUBT, START, VALUES
-from zakai.filters.recovery.supervisor import Method
+from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.rows import Rows, resolve
 from zakai.filters.solvers.fixed.adjoint import Adjoint
 from zakai.filters.solvers.fixed.health import doubt
 from zakai.filters.solvers.fixed.solver import FixedSolver
 from zakai.filters.solvers.protocol import Belief, Layout
 from zakai.filters.stepping.estimates import Estimates
-from zakai.filters.stepping.filter import FilterState, Tracker, unlimited
+from zakai.filters.stepping.filter import Filter, FilterState, unlimited
 from zakai.filters.stepping.open_spans import MISPLACED_DOUBT
 
 MOST_FUNCTIONS = 1024
 CHUNK = 64
 
 # Is shown each row, the last first: its index, time, smoothed estimate and smoothed belief.
-Visitor = Callable[[Method, int, float, Floats, Belief], None]
+Visitor = Callable[[Supervisor, int, float, Floats, Belief], None]
 
 
 def smooth(
-    tracker: Tracker,
+    model_filter: Filter,
     rows: Rows,
     t0: float | None,
     check: Callable[[], None] = unlimited,
     visit: Visitor | None = None,
 ) -> tuple[FilterState, Estimates]:
     """The filter's last state, and smoothed estimates. Their log-likelihoods are the filter's."""
-    t0 = tracker.default_t0(float(rows.times[0])) if t0 is None else t0
-    last, filtered, layout = _survey(tracker, rows, t0, check)
-    solver = tracker.method.solvers(layout)
+    t0 = model_filter.default_t0(float(rows.times[0])) if t0 is None else t0
+    last, filtered, layout = _survey(model_filter, rows, t0, check)
+    solver = model_filter.supervisor.solvers(layout)
     assert isinstance(solver, FixedSolver)
-    legs_of = _place_readings(tracker, rows, t0, filtered)
+    segments_of = _place_readings(model_filter, rows, t0, filtered)
     count = len(rows.times)
     stretch = max(CHUNK, math.isqrt(count))
     table = filtered.table.copy()
 
     def forward(vector: Floats, row: int) -> None:
         check()
-        legs = legs_of(row)
-        out, done = np.empty((len(legs), tracker.estimate_width)), 0
-        while done < len(legs):
-            taken, status = solver.run(vector, legs[done:], out[done:], 0)
+        segments = segments_of(row)
+        out, done = np.empty((len(segments), model_filter.estimate_width)), 0
+        while done < len(segments):
+            taken, status = solver.run(vector, segments[done:], out[done:], 0)
             done += taken
             if status != DONE:
                 raise RowError(
@@ -89,15 +89,15 @@ def smooth(
                 belief = Belief(
                     layout, solver.pack(density * adjoint.pair[0] / solver.grid.root_weights)
                 )
-                visit(tracker.method, row, float(rows.times[row]), table[row], belief)
+                visit(model_filter.supervisor, row, float(rows.times[row]), table[row], belief)
             if own & ~MISFIT:
                 adjoint.distrust(
                     table[row, : solver.dims],
                     np.sqrt(table[row, solver.dims : -2 : solver.dims + 1]),
                     own,
                 )
-            for leg in legs_of(row)[::-1]:
-                adjoint.step_back(leg, density * solver.grid.root_weights)
+            for segment in segments_of(row)[::-1]:
+                adjoint.step_back(segment, density * solver.grid.root_weights)
     return last, replace(filtered, table=table)
 
 
@@ -122,34 +122,38 @@ def _combine(solver: FixedSolver, density: Floats, adjoint: Adjoint, out: Floats
 
 
 def _survey(
-    tracker: Tracker, rows: Rows, t0: float, check: Callable[[], None]
+    model_filter: Filter, rows: Rows, t0: float, check: Callable[[], None]
 ) -> tuple[FilterState, Estimates, Layout]:
     """Filter the rows, and find one fixed basis that holds the density throughout."""
-    model, method, home = tracker.model, tracker.method, tracker.plan.home
-    if not home.axes and not method.windows:
+    model, supervisor, planned = (
+        model_filter.model,
+        model_filter.supervisor,
+        model_filter.plan.layout,
+    )
+    if not planned.axes and not supervisor.windows:
         raise ModelError(
-            f"{model.name}: smoothing needs a fixed basis, but this model runs on {home.method}; "
+            f"{model.name}: smoothing needs a fixed basis, but this model runs on {planned.method}; "
             'give every state (at most three) a range and use method = "splitting"',
             "cannot_smooth",
         )
-    state = tracker.start(t0)
-    tracker.validate(t0, rows)
-    layouts, tables = {home, state.belief.layout}, []
+    state = model_filter.start(t0)
+    model_filter.validate(t0, rows)
+    layouts, tables = {planned, state.belief.layout}, []
     for start in range(0, len(rows.times), CHUNK // 4):
-        state, estimates = tracker.advance(state, rows.part(start, start + CHUNK // 4), check)
+        state, estimates = model_filter.advance(state, rows.part(start, start + CHUNK // 4), check)
         layouts.add(state.belief.layout)
         tables.append(estimates.table)
     filtered = Estimates(model.state_names, rows.times, np.concatenate(tables))
     ranges = {tuple((a.lower, a.upper) for a in layout.axes) for layout in layouts}
-    if not method.windows or (home.axes and len(ranges) == 1):
+    if not supervisor.windows or (planned.axes and len(ranges) == 1):
         on_range = (
-            each for each in layouts if each.axes and each.axes[0].lower == home.axes[0].lower
+            each for each in layouts if each.axes and each.axes[0].lower == planned.axes[0].lower
         )
         finest = max(on_range, key=lambda each: each.size)
         # The smoothed density is narrower than the filtered one.
         size = (
             finest.size
-            if not tracker.plan.may_refine
+            if not model_filter.plan.may_refine
             else min(3 * finest.size // 2, MOST_FUNCTIONS)
         )
         if (
@@ -166,7 +170,7 @@ def _survey(
     prior = model.states[0].prior
     mean, sd = filtered.mean[:, 0], np.sqrt(filtered.variance[:, 0])
     support = min((mean - 8 * sd).min(), prior.lower), max((mean + 8 * sd).max(), prior.upper)
-    width = method.windows.around(support, 1.0, CHUNK).axes[0].width
+    width = supervisor.windows.around(support, 1.0, CHUNK).axes[0].width
     size = 64 * math.ceil(2.2 * width / min(sd.min(), prior.sd) / 64)
     if size > 2 * MOST_FUNCTIONS:
         raise ModelError(
@@ -174,35 +178,38 @@ def _survey(
             "to hold it; smooth a shorter stretch of the data, or narrow the prior",
             "cannot_smooth",
         )
-    return state, filtered, method.windows.around(support, 1.0, min(size, MOST_FUNCTIONS))
+    return state, filtered, supervisor.windows.around(support, 1.0, min(size, MOST_FUNCTIONS))
 
 
 def _place_readings(
-    tracker: Tracker, rows: Rows, t0: float, filtered: Estimates
+    model_filter: Filter, rows: Rows, t0: float, filtered: Estimates
 ) -> Callable[[int], Floats]:
-    """Each row's legs, with every span reading in the middle of its span."""
-    editor, eq = tracker.editor, tracker.method.eq
-    legs, requests = np.empty((len(rows.times), editor.width)), np.empty(len(rows.times), np.int64)
-    resolve(eq.channels, eq.step, tracker.start(t0).clock, *rows, legs, requests)
-    starts = legs[:, START].copy()
+    """Each row's segments, with every span reading in the middle of its span."""
+    editor, eq = model_filter.editor, model_filter.supervisor.eq
+    segments, requests = (
+        np.empty((len(rows.times), editor.width)),
+        np.empty(len(rows.times), np.int64),
+    )
+    resolve(eq.channels, eq.step, model_filter.start(t0).clock, *rows, segments, requests)
+    starts = segments[:, START].copy()
     moved = defaultdict(list)
     for row in np.flatnonzero(requests):
-        leg = legs[row]
+        segment = segments[row]
         for place in editor.span_values:
-            value, extent = leg[place], leg[place + editor.channels]
-            if extent > leg[LEAD] + leg[LAG] and not math.isnan(value):
+            value, extent = segment[place], segment[place + editor.channels]
+            if extent > segment[LEAD] + segment[LAG] and not math.isnan(value):
                 middle = rows.times[row] - extent / 2
                 target = max(int(starts.searchsorted(middle)) - 1, 0)
                 moved[target].append((middle, int(place) - VALUES, value, extent))
                 if int(filtered.table[row, -1]) & COARSE_SPAN:
                     first = starts.searchsorted(rows.times[row] - extent)
-                    legs[first : row + 1, SPAN_DOUBT] = MISPLACED_DOUBT
-                leg[place] = np.nan
+                    segments[first : row + 1, SPAN_DOUBT] = MISPLACED_DOUBT
+                segment[place] = np.nan
 
-    def legs_of(row: int) -> Floats:
-        table = legs[row : row + 1]
+    def segments_of(row: int) -> Floats:
+        table = segments[row : row + 1]
         for reading in moved.get(row, ()):
             table = editor.insert(table, *reading)
         return table
 
-    return legs_of
+    return segments_of

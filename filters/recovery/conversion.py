@@ -16,7 +16,7 @@ from zakai.filters.solvers.protocol import Cloud, Solver
 WIDER_DRAW = 2.5
 
 
-def hand_over(source: Solver, vector: Floats, target: Solver) -> Floats | None:
+def convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
     """The state in the target's layout, or None if it cannot be put there.
 
     A fixed target takes the density's values at its nodes. Mass outside them counts against the

@@ -1,4 +1,4 @@
-"""What to do when a leg loses the density: no layout can say what the reading implies.
+"""What to do when a segment loses the density: no layout can say what the reading implies.
 
 The first such reading is left out, since it is most often a glitch. If another follows while the
 estimate is still in doubt, the state has probably jumped: the density is widened until the reading
@@ -23,12 +23,12 @@ from zakai.filters.kernels.segments import (
     LEAD,
     LOG_LIKELIHOOD,
     MARKS,
+    REJECTIONS,
     START,
-    STRIKES,
 )
 from zakai.filters.model.description import Model
 from zakai.filters.solvers.protocol import Belief, Layout, Solver
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
 WIDENINGS = 12
 WIDENING = 4.0  # in deviation, each time
@@ -50,13 +50,13 @@ class Restart:
         self.solvers = solvers
         self.attempt = attempt
         self.place_normal = place_normal
-        self.editor = LegEditor(model)
+        self.editor = SegmentEditor(model)
         half = np.random.default_rng(0).standard_normal((len(model.states), 256))
         z = np.concatenate([half, -half], axis=1)
         self._probes = np.linalg.solve(np.linalg.cholesky(z @ z.T / z.shape[1]), z)
 
-    def take(self, belief: Belief, leg: Floats, out: Floats) -> Belief:
-        silent = self.editor.motion_only(leg, leg[START], leg[LEAD] + leg[LAG])
+    def take(self, belief: Belief, segment: Floats, out: Floats) -> Belief:
+        silent = self.editor.motion_only(segment, segment[START], segment[LEAD] + segment[LAG])
         doubt, cause = LEAST_DOUBT, 0
         predicted = self.attempt(belief, silent, out)
         if predicted is None:  # a density that has decayed into ringing may be the cause
@@ -64,29 +64,29 @@ class Restart:
         if predicted is None:  # the motion itself cannot be followed
             predicted = self._normal(belief, WIDENING)
             doubt, cause = 10.0, RANGE_EDGE if belief.layout.axes else LONG_GAP
-        pull, evidence, surprise = self._judge_readings(predicted, leg)
+        pull, evidence, surprise = self._judge_readings(predicted, segment)
         doubt = max(doubt, pull, self.solvers(belief.layout).doubt(belief.vector))
         if surprise > IMPOSSIBLE / 2 or not (cause or belief.vector[CAUSES]):
             cause |= OUTLIER if surprise > IMPOSSIBLE / 6 else UNDER_RESOLVED
 
         result = None
-        if belief.vector[STRIKES] or not cause & OUTLIER:
-            result = self._widen(predicted, leg, out, 1 if belief.vector[STRIKES] else 0)
+        if belief.vector[REJECTIONS] or not cause & OUTLIER:
+            result = self._widen(predicted, segment, out, 1 if belief.vector[REJECTIONS] else 0)
         if result is None:
             result = predicted.copy()
             result.vector[LOG_LIKELIHOOD] += evidence
         solver = self.solvers(result.layout)
         solver.add_doubt(result.vector, min(doubt, 1e6))
         result.vector[CAUSES] = int(belief.vector[CAUSES]) | int(result.vector[CAUSES]) | cause
-        result.vector[STRIKES] = belief.vector[STRIKES] + 1
+        result.vector[REJECTIONS] = belief.vector[REJECTIONS] + 1
         mean, covariance = self._moments(result)
-        flags = int(result.vector[CAUSES]) | int(leg[MARKS])
+        flags = int(result.vector[CAUSES]) | int(segment[MARKS])
         out[:] = *mean, *covariance.ravel(), result.vector[LOG_LIKELIHOOD], flags
         return result
 
-    def _widen(self, belief: Belief, leg: Floats, out: Floats, least: int) -> Belief | None:
-        readings = leg.copy()
-        readings[[START, LEAD, LAG]] = leg[START] + leg[LEAD] + leg[LAG], 0.0, 0.0
+    def _widen(self, belief: Belief, segment: Floats, out: Floats, least: int) -> Belief | None:
+        readings = segment.copy()
+        readings[[START, LEAD, LAG]] = segment[START] + segment[LEAD] + segment[LAG], 0.0, 0.0
         previous = 0.0
         for power in range(least, WIDENINGS + 1):
             wide = self._normal(belief, WIDENING**power)
@@ -119,7 +119,7 @@ class Restart:
         wide.vector[CAUSES] = 0
         return wide
 
-    def _judge_readings(self, belief: Belief, leg: Floats) -> tuple[float, float, float]:
+    def _judge_readings(self, belief: Belief, segment: Floats) -> tuple[float, float, float]:
         """Under a normal stand-in for the density: how many deviations the readings pull the mean,
         their log-likelihood, and by how much that falls short of an ordinary one."""
         mean, covariance = self._moments(belief)
@@ -128,7 +128,7 @@ class Restart:
         masses = np.full(len(logs), 1 / len(logs))
         roughness = np.zeros(len(self.eq.channels))
         ordinary = sum(
-            log_likelihood(self.eq, leg, spans, roughness, points, masses, logs, ignored)
+            log_likelihood(self.eq, segment, spans, roughness, points, masses, logs, ignored)
             for spans in (True, False)
         )
         logs = np.maximum(logs, -1e100)

@@ -1,4 +1,4 @@
-"""Run legs under a plan: on its home layout while that holds the density, on another when not."""
+"""Run segments under a plan: on its own layout while that holds the density, else on another."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -10,20 +10,20 @@ from zakai.filters.arrays import Floats
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import AGE, DONE, LOST, OFF_EDGE, RESTING, TOO_SHARP
 from zakai.filters.model.description import Model
-from zakai.filters.recovery.conversion import hand_over
+from zakai.filters.recovery.conversion import convert
 from zakai.filters.recovery.restart import Restart
 from zakai.filters.recovery.windows import SIZES, STRICT, Windows, same_moments
 from zakai.filters.solvers.adaptive.solver import SERIES_SIZES, SPARE_SERIES
 from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
-FIRST_REVIEW = 32  # legs after a change of layout
+FIRST_REVIEW = 32  # segments after a change of layout
 LATER_REVIEWS = 256
 FINEST = {1: 512, 2: 96, 3: 40}
 SPARE_PARTICLES = 20_000
 
 
-class Method:
+class Supervisor:
     def __init__(
         self, model: Model, eq: Equations, plan: Plan, solvers: Callable[[Layout], Solver]
     ) -> None:
@@ -34,31 +34,31 @@ class Method:
         self.dims = len(model.states)
         self.windows = None
         if plan.may_move and self.dims == 1 and model.states[0].boundary != "periodic":
-            self.windows = Windows(model, eq, solvers, plan.home.substeps)
+            self.windows = Windows(model, eq, solvers, plan.layout.substeps)
         self.restart = Restart(model, eq, solvers, self._attempt, self._place_normal)
         self._stops = STRICT if plan.may_move else plan.may_refine << TOO_SHARP
         # A window is never left pressed against its edge, where the density would stick.
         self._resting_stops = 1 << OFF_EDGE if self.windows else 0
-        self._home = solvers(plan.home)
-        self.stride = self._home.stride
+        self._planned = solvers(plan.layout)
+        self.stride = self._planned.stride
 
     @cached_property
     def prior(self) -> Belief:
         """The prior on the first layout that holds it, or else on the finest. Do not change it."""
-        layouts = [self.plan.home]
+        layouts = [self.plan.layout]
         state = self.model.states[0]
-        if self.windows and not (state.prior.normal and self.plan.home.method == "adaptive"):
+        if self.windows and not (state.prior.normal and self.plan.layout.method == "adaptive"):
             support = (state.prior.lower, state.prior.upper)
             layouts += [self.windows.around(support, 1.5, size) for size in SIZES]
         else:
-            layouts += self._finer(self.plan.home)
+            layouts += self._finer(self.plan.layout)
         for layout in layouts:
             solver = self.solvers(layout)
             belief = Belief(layout, solver.prior())
             if solver.holds(belief.vector):
                 break
         out = np.empty((1, self.dims * (self.dims + 1) + 2))
-        empty = LegEditor(self.model).empty()
+        empty = SegmentEditor(self.model).empty()
         if solver.run(belief.vector, empty, out, 0)[1] == LOST:
             priors = [s.prior for s in self.model.states]
             mean, variances = np.array([(p.mean, p.sd**2) for p in priors]).T
@@ -67,31 +67,33 @@ class Method:
         belief.vector[AGE] = -FIRST_REVIEW
         return belief
 
-    def run(self, belief: Belief, legs: Floats, out: Floats, check: Callable[[], None]) -> Belief:
-        """Take every leg, using up the belief's vector. `check` comes before anything slow."""
-        index, count = 0, len(legs)
+    def run(
+        self, belief: Belief, segments: Floats, out: Floats, check: Callable[[], None]
+    ) -> Belief:
+        """Take every segment, using up the belief's vector. `check` comes before anything slow."""
+        index, count = 0, len(segments)
         while True:
             vector = belief.vector
-            at_home = self.is_home(belief.layout)
-            if at_home and belief.layout is not self.plan.home:  # identity is quicker to test
-                belief = Belief(self.plan.home, vector)
-            solver = self._home if at_home else self.solvers(belief.layout)
+            on_plan = self.is_planned(belief.layout)
+            if on_plan and belief.layout is not self.plan.layout:  # identity is quicker to test
+                belief = Belief(self.plan.layout, vector)
+            solver = self._planned if on_plan else self.solvers(belief.layout)
             end, stops = index + solver.stride, self._stops
-            unsettled = vector[RESTING] or not at_home
+            unsettled = vector[RESTING] or not on_plan
             if unsettled:
                 end = min(end, index + max(1, int(-vector[AGE])))
                 stops = self._resting_stops if vector[RESTING] else stops
-            done, status = solver.run(vector, legs[index:end], out[index:end], stops)
+            done, status = solver.run(vector, segments[index:end], out[index:end], stops)
             index += done
             if status != DONE:
                 check()
-                leg, row = legs[index], out[index]
+                segment, row = segments[index], out[index]
                 mended = (
                     None
                     if status == LOST and not self._is_exact
-                    else self._attempt(belief, leg, row)
+                    else self._attempt(belief, segment, row)
                 )
-                belief = mended or self.restart.take(belief, leg, row)
+                belief = mended or self.restart.take(belief, segment, row)
                 belief.vector[AGE] = -FIRST_REVIEW
                 index += 1
             elif unsettled and vector[AGE] >= 0:
@@ -101,22 +103,22 @@ class Method:
                 return belief
             check()
 
-    def is_home(self, layout: Layout) -> bool:
-        return layout is self.plan.home or layout == self.plan.home
+    def is_planned(self, layout: Layout) -> bool:
+        return layout is self.plan.layout or layout == self.plan.layout
 
     @cached_property
     def _is_exact(self) -> bool:
         """Whether a normal density can take over from any layout with no error at all."""
         return self.plan.may_move and self.model.is_linear_gaussian
 
-    def _attempt(self, belief: Belief, leg: Floats, out: Floats) -> Belief | None:
-        """Take one leg on whichever layout can, leaving `belief` as it is. None if it is lost."""
+    def _attempt(self, belief: Belief, segment: Floats, out: Floats) -> Belief | None:
+        """Take one segment on whichever layout can, leaving `belief` as it is. None if it is lost."""
 
         def take(start: Belief, stops: int) -> tuple[Belief, int]:
             trial = start.copy()
-            return trial, self.solvers(trial.layout).run(trial.vector, leg[None], out[None], stops)[
-                1
-            ]
+            return trial, self.solvers(trial.layout).run(
+                trial.vector, segment[None], out[None], stops
+            )[1]
 
         stops = self._resting_stops if belief.vector[RESTING] else self._stops
         trial, status = take(belief, stops)
@@ -125,7 +127,7 @@ class Method:
         fallback = belief
         for layout in self._finer(belief.layout):
             # The given range is kept for as long as possible, since a window cuts the far tails.
-            is_window = self.windows and not _same_range(layout, self.plan.home)
+            is_window = self.windows and not _same_range(layout, self.plan.layout)
             if status != TOO_SHARP or (is_window and layout.size > SIZES[-2]):
                 break
             fallback = self._moved(belief, layout) or fallback
@@ -138,18 +140,18 @@ class Method:
                 trial, status = take(moved, stops)
                 if status == DONE and (layout.method == "adaptive" or not out[-1]):
                     return trial
-        if self.windows and (taken := self.windows.take(belief, leg, out)):
+        if self.windows and (taken := self.windows.take(belief, segment, out)):
             return taken
         trial, status = take(fallback, self._resting_stops)
         trial.vector[RESTING] = 1
         return trial if status == DONE else None
 
     def _moved(self, belief: Belief, layout: Layout) -> Belief | None:
-        vector = hand_over(self.solvers(belief.layout), belief.vector, self.solvers(layout))
+        vector = convert(self.solvers(belief.layout), belief.vector, self.solvers(layout))
         return None if vector is None else Belief(layout, vector)
 
     def _finer(self, layout: Layout) -> Iterator[Layout]:
-        """The same range with more functions. Only the home layout has a scheme's matrices."""
+        """The same range with more functions. Only the planned layout has a scheme's matrices."""
         if self.plan.may_refine and layout.method == "adaptive" and not self._is_exact:
             yield from (replace(layout, size=n) for n in SERIES_SIZES[self.dims] if n > layout.size)
         size, finest = layout.size, FINEST.get(self.dims, 0)
@@ -171,10 +173,10 @@ class Method:
     def _other_methods(self, layout: Layout) -> Iterator[Layout]:
         if not self.plan.may_move:
             return
-        home = self.plan.home
+        planned = self.plan.layout
         if layout.axes and (self.windows or self._is_exact):
-            spare = Layout("adaptive", 3 if self._is_exact else SPARE_SERIES, (), home.substeps)
-            yield home if home.method == "adaptive" else spare
+            spare = Layout("adaptive", 3 if self._is_exact else SPARE_SERIES, (), planned.substeps)
+            yield planned if planned.method == "adaptive" else spare
         elif self.dims > 1 and layout.method != "particle":
             yield Layout("particle", self.model.solver.particles or SPARE_PARTICLES, (), 4)
 
@@ -185,23 +187,23 @@ class Method:
         return Belief(layout, self.solvers(layout).normal(mean, covariance))
 
     def _review(self, belief: Belief) -> Belief:
-        """Go back to the home layout, or to a smaller window, if that holds the density."""
+        """Go back to the planned layout, or to a smaller window, if that holds the density."""
         belief.vector[RESTING] = 0
         belief.vector[AGE] = -LATER_REVIEWS
-        if belief.layout == self.plan.home:
+        if belief.layout == self.plan.layout:
             return belief
         source = self.solvers(belief.layout)
-        back = self._moved(belief, self.plan.home)
+        back = self._moved(belief, self.plan.layout)
         if (
             back
-            and self._home.holds(back.vector)
+            and self._planned.holds(back.vector)
             and (
                 belief.layout.method == back.layout.method == "adaptive"
-                or same_moments(self.eq, source, belief.vector, self._home, back.vector)
+                or same_moments(self.eq, source, belief.vector, self._planned, back.vector)
             )
         ):
             return back
-        is_window = belief.layout.axes and not _same_range(belief.layout, self.plan.home)
+        is_window = belief.layout.axes and not _same_range(belief.layout, self.plan.layout)
         if self.windows and is_window and belief.layout.size > SIZES[1]:
             for smaller in self.windows.fitted(belief, 2.0):
                 if smaller.layout.size >= belief.layout.size:

@@ -16,11 +16,11 @@ from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.kernels.segments import DONE, LEAD, LOST, OFF_EDGE, START, TOO_SHARP
 from zakai.filters.model.description import Model
 from zakai.filters.model.priors import cell_centres
-from zakai.filters.recovery.conversion import hand_over
+from zakai.filters.recovery.conversion import convert
 from zakai.filters.solvers.fixed.bases import Axis
 from zakai.filters.solvers.fixed.solver import FixedSolver
 from zakai.filters.solvers.protocol import Belief, Layout, Solver
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
 SIZES = (64, 128, 256, 512)
 STRICT = 1 << TOO_SHARP | 1 << OFF_EDGE
@@ -35,7 +35,7 @@ class Windows:
         self.eq = eq
         self.solvers = solvers
         self.substeps = substeps
-        self.editor = LegEditor(model)
+        self.editor = SegmentEditor(model)
         state = model.states[0]
         self.walls = state.range if state.boundary == "reflecting" else None
 
@@ -49,10 +49,10 @@ class Windows:
             lower, upper = max(lower, self.walls[0]), min(upper, self.walls[1])
         return Layout("splitting", size, (Axis("cosine", lower, upper, size),), self.substeps)
 
-    def take(self, belief: Belief, leg: Floats, out: Floats) -> Belief | None:
-        """Take a leg piece by piece, moving the window between pieces. None if that fails."""
+    def take(self, belief: Belief, segment: Floats, out: Floats) -> Belief | None:
+        """Take a segment piece by piece, moving the window between pieces. None if that fails."""
         flags = 0
-        for part in self.editor.parts(leg):
+        for part in self.editor.parts(segment):
             moved = (self._move if part[LEAD] else self._weigh)(belief, part, out)
             if moved is None:
                 return None
@@ -67,7 +67,7 @@ class Windows:
         source = self.solvers(belief.layout)
         for size in SIZES:
             target = self.solvers(self.around(support, padding, size))
-            vector = hand_over(source, belief.vector, target)
+            vector = convert(source, belief.vector, target)
             if vector is not None and same_moments(self.eq, source, belief.vector, target, vector):
                 yield Belief(target.layout, vector)
 
@@ -84,7 +84,7 @@ class Windows:
         source, padding, level = self.solvers(belief.layout), 1.5, 0
         while True:
             target = self.solvers(self.around(support, padding, SIZES[level]))
-            if (vector := hand_over(source, belief.vector, target)) is None:
+            if (vector := convert(source, belief.vector, target)) is None:
                 return None
             moved = Belief(target.layout, vector)
             trial, status = self._try(moved, part, out, STRICT)

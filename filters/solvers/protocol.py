@@ -23,7 +23,7 @@ class Layout:
 class Plan:
     """The layout that a model's filters use, and what they may do when it fails them."""
 
-    home: Layout
+    layout: Layout
     may_refine: bool = False  # take more functions on the same range
     may_move: bool = False  # leave the range, or the method
     reason: str = ""
@@ -49,15 +49,15 @@ class Solver(Protocol):
     """One method at one size. Only `run` and `add_doubt` change the vector that they are given."""
 
     layout: Layout
-    stride: int  # legs that take a few tens of milliseconds
+    stride: int  # segments that take a few tens of milliseconds
     nbytes: int
 
     def prior(self) -> Floats: ...
 
     def normal(self, mean: Floats, covariance: Floats) -> Floats: ...
 
-    def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        """Take legs, writing an estimate for each. Return how many, and why no more."""
+    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
+        """Take segments, writing an estimate for each. Return how many, and why no more."""
         ...
 
     def holds(self, vector: Floats) -> bool:

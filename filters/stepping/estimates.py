@@ -10,7 +10,7 @@ from zakai.filters.flags import flag_names
 
 @dataclass(frozen=True)
 class Estimates:
-    """One estimate for each row. `table` has the layout of `legs.write_estimate`."""
+    """One estimate for each row. `table` has the layout of `segments.write_estimate`."""
 
     states: tuple[str, ...]
     t: Floats

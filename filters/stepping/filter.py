@@ -8,7 +8,7 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.tallies import TALLIES, tally
 from zakai.filters.errors import RowError
-from zakai.filters.recovery.supervisor import Method
+from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.rows import (
     BACKWARDS,
     BAD_COUNT,
@@ -20,7 +20,7 @@ from zakai.filters.rows import (
     resolve,
 )
 from zakai.filters.solvers.protocol import Belief
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 from zakai.filters.stepping.estimates import Estimates
 from zakai.filters.stepping.open_spans import Checkpoint, Replay
 
@@ -48,13 +48,13 @@ def unlimited() -> None:
     """The `check` of work that has no time limit."""
 
 
-class Tracker:
-    def __init__(self, method: Method) -> None:
-        self.method = method
-        self.model = method.model
-        self.plan = method.plan
-        self.editor = LegEditor(self.model)
-        self.estimate_width = method.dims * (method.dims + 1) + 2
+class Filter:
+    def __init__(self, supervisor: Supervisor) -> None:
+        self.supervisor = supervisor
+        self.model = supervisor.model
+        self.plan = supervisor.plan
+        self.editor = SegmentEditor(self.model)
+        self.estimate_width = supervisor.dims * (supervisor.dims + 1) + 2
 
     def default_t0(self, first_time: float) -> float:
         return first_time - self.model.solver.step if self.model.has_spans else first_time
@@ -62,7 +62,7 @@ class Tracker:
     def start(self, t0: float) -> FilterState:
         since = [t0] * len(self.model.channels)
         clock = np.array([t0, t0, 0, *since, *self.model.inputs.values()], dtype=np.float64)
-        return FilterState(clock, self.method.prior, np.zeros((len(since) + 1, TALLIES)))
+        return FilterState(clock, self.supervisor.prior, np.zeros((len(since) + 1, TALLIES)))
 
     def advance(
         self, state: FilterState, rows: Rows, check: Callable[[], None] = unlimited
@@ -85,32 +85,32 @@ class Tracker:
     def _advance(
         self, state: FilterState, rows: Rows, first_row: int, check: Callable[[], None]
     ) -> tuple[FilterState, Floats]:
-        (times, values), eq = rows, self.method.eq
+        (times, values), eq = rows, self.supervisor.eq
         clock, count = state.clock.copy(), len(times)
-        legs, out = np.empty((count, self.editor.width)), np.empty((count, self.estimate_width))
+        segments, out = np.empty((count, self.editor.width)), np.empty((count, self.estimate_width))
         requests = np.empty(count, dtype=np.int64)
-        requested = resolve(eq.channels, eq.step, clock, times, values, legs, requests)
+        requested = resolve(eq.channels, eq.step, clock, times, values, segments, requests)
         belief, checkpoints = state.belief.copy(), state.checkpoints
 
-        def run(belief: Belief, legs: Floats, out: Floats) -> Belief:
-            return self.method.run(belief, legs, out, check) if len(legs) else belief
+        def run(belief: Belief, segments: Floats, out: Floats) -> Belief:
+            return self.supervisor.run(belief, segments, out, check) if len(segments) else belief
 
         if requested or checkpoints:
-            replay, start = Replay(self.method, self.editor, run, checkpoints), 0
+            replay, start = Replay(self.supervisor, self.editor, run, checkpoints), 0
             for stop in [*np.flatnonzero(requests).tolist(), count]:
-                belief = run(belief, legs[start:stop], out[start:stop])
-                replay.hold(legs[start:stop])
+                belief = run(belief, segments[start:stop], out[start:stop])
+                replay.hold(segments[start:stop])
                 if stop < count:
-                    belief = replay.take(belief, state.rows_seen + stop, legs[stop], out[stop])
+                    belief = replay.take(belief, state.rows_seen + stop, segments[stop], out[stop])
                     if stop >= 64:
                         check()
                 start = stop + 1
             replay.expire(state.rows_seen + count)
             checkpoints = tuple(replay.checkpoints)
         else:
-            belief = run(belief, legs, out)
+            belief = run(belief, segments, out)
         fit = state.fit.copy()
-        if (row := tally(eq.channels, legs, fit, out)) >= 0:
+        if (row := tally(eq.channels, segments, fit, out)) >= 0:
             raise RowError(
                 first_row + row,
                 "the estimate would overflow; check the row's time and "
@@ -120,7 +120,7 @@ class Tracker:
         return FilterState(clock, belief, fit, checkpoints), out
 
     def validate(self, now: float, rows: Rows) -> None:
-        fault, row, column = find_fault(self.method.eq.channels, now, *rows)
+        fault, row, column = find_fault(self.supervisor.eq.channels, now, *rows)
         if not fault:
             return
         time = float(rows.times[row])

@@ -43,7 +43,7 @@ def encode_track(track: Track) -> bytes:
             belief(held.belief),
             array(held.fit),
             [
-                (c.row, sorted(c.channels), belief(c.belief), array(c.legs))
+                (c.row, sorted(c.channels), belief(c.belief), array(c.segments))
                 for c in held.checkpoints
             ],
         )

@@ -13,7 +13,7 @@ from zakai.filters.arrays import Floats
 from zakai.filters.errors import RowError
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.estimates import Estimates
-from zakai.filters.stepping.filter import FilterState, Tracker, unlimited
+from zakai.filters.stepping.filter import Filter, FilterState, unlimited
 
 MOST_ROWS_BACK = 4096  # however wide the window, a late row is sure of its place only this far back
 
@@ -39,9 +39,9 @@ class Track(NamedTuple):
         """As far as no late row can change it any more."""
         return self._replace(state=self.anchors[0].state, anchors=()) if self.anchors else self
 
-    def current(self, tracker: Tracker) -> FilterState:
+    def current(self, model_filter: Filter) -> FilterState:
         """The state now; before any row, the prior."""
-        return self.state or tracker.start(self.t0 or 0.0)
+        return self.state or model_filter.start(self.t0 or 0.0)
 
 
 class Applied(NamedTuple):
@@ -54,7 +54,7 @@ class Applied(NamedTuple):
 
 
 def apply_rows(
-    tracker: Tracker,
+    model_filter: Filter,
     track: Track,
     rows: Rows,
     tag: float | Floats,
@@ -64,7 +64,7 @@ def apply_rows(
     tags = np.empty(len(rows.times))
     tags[:] = tag
     state, anchors = track.state, list(track.anchors)
-    if track.lateness and _has_late_rows(tracker, track, rows):
+    if track.lateness and _has_late_rows(model_filter, track, rows):
         check()
         earliest = rows.times.min()
         held = []
@@ -75,15 +75,15 @@ def apply_rows(
                 break
         if state and not state.rows_seen:
             state = None  # the default t0 follows the earliest row
-        joined = _joined([*reversed(held), Anchor(track.current(tracker), rows, tags)])
+        joined = _joined([*reversed(held), Anchor(track.current(model_filter), rows, tags)])
         order = np.argsort(joined.rows.times, kind="stable")
         rows, tags = Rows(joined.rows.times[order], joined.rows.values[order]), joined.tags[order]
     if state is None:
-        state = tracker.start(
-            tracker.default_t0(float(rows.times[0])) if track.t0 is None else track.t0
+        state = model_filter.start(
+            model_filter.default_t0(float(rows.times[0])) if track.t0 is None else track.t0
         )
     if not track.lateness:
-        state, estimates = tracker.advance(state, rows, check)
+        state, estimates = model_filter.advance(state, rows, check)
         return Applied(Track(track.t0, 0.0, state), rows, tags, estimates)
 
     tables, start = [], 0
@@ -94,7 +94,7 @@ def apply_rows(
         limit = max(limit, rows.times[-1] - track.lateness)  # nothing can come before that
         stop = min(int(rows.times.searchsorted(limit, "right")), start + MOST_ROWS_BACK // 2)
         part = Anchor(state, rows.part(start, stop), tags[start:stop])
-        state, estimates = tracker.advance(state, part.rows, check)
+        state, estimates = model_filter.advance(state, part.rows, check)
         anchors[-1] = _joined([anchors[-1], part])
         tables.append(estimates.table)
         start = stop
@@ -103,16 +103,16 @@ def apply_rows(
         or state.rows_seen - anchors[1].state.rows_seen >= MOST_ROWS_BACK
     ):
         del anchors[0]
-    estimates = Estimates(tracker.model.state_names, rows.times, np.concatenate(tables))
+    estimates = Estimates(model_filter.model.state_names, rows.times, np.concatenate(tables))
     return Applied(track._replace(state=state, anchors=tuple(anchors)), rows, tags, estimates)
 
 
-def check_rows(tracker: Tracker, track: Track, rows: Rows) -> None:
+def check_rows(model_filter: Filter, track: Track, rows: Rows) -> None:
     """Raise the RowError that `apply_rows` would, without filtering."""
     if track.lateness:
-        _has_late_rows(tracker, track, rows)
+        _has_late_rows(model_filter, track, rows)
     else:
-        tracker.validate(_reached(track), rows)
+        model_filter.validate(_reached(track), rows)
 
 
 def check_gaps(track: Track, rows: Rows, largest: float) -> None:
@@ -131,7 +131,7 @@ def _reached(track: Track) -> float:
     return track.state.time if track.state else -np.inf if track.t0 is None else track.t0
 
 
-def _has_late_rows(tracker: Tracker, track: Track, rows: Rows) -> bool:
+def _has_late_rows(model_filter: Filter, track: Track, rows: Rows) -> bool:
     """Also refuses the rows if any has a bad value or is too late."""
     latest = np.maximum.accumulate(np.concatenate([[_reached(track)], rows.times]))[:-1]
     floor = -np.inf if track.t0 is None else track.t0
@@ -140,7 +140,7 @@ def _has_late_rows(tracker: Tracker, track: Track, rows: Rows) -> bool:
     with np.errstate(invalid="ignore"):
         oldest = np.maximum(latest - track.lateness, floor)
         late = rows.times < latest
-    tracker.validate(
+    model_filter.validate(
         -np.inf, Rows(np.where(late & (rows.times > -1e100), latest, rows.times), rows.values)
     )
     if (refused := rows.times < oldest).any():

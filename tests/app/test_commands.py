@@ -173,6 +173,6 @@ def test_convert_writes_plain_rows():
 
 def test_help_imports_no_numerics():
     script = (
-        "import sys, zakai.app.cli.main; sys.exit(bool({'numpy', 'fastapi'} & set(sys.modules)))"
+        "import sys, zakai.app.cli.main; sys.exit(bool({'numpy', 'fastapi'} & {*sys.modules}))"
     )
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=False).returncode == 0

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.support import Kalman, errors, numerical_flags, run, sample, simulate, tracker_of
+from tests.support import Kalman, errors, filter_of, numerical_flags, run, sample, simulate
 from zakai.filters.model.files import read_model
 from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
@@ -35,7 +35,7 @@ def linear(dims, solver="", correlated=False):
         ("increment", np.eye(dims)[1], 1.0),
         ("sample", np.eye(dims)[0], 3.0),
     ]
-    return tracker_of("\n".join(lines)), Kalman(slope, noise, 0.2, 0.64 * np.eye(dims), sensors)
+    return filter_of("\n".join(lines)), Kalman(slope, noise, 0.2, 0.64 * np.eye(dims), sensors)
 
 
 @pytest.mark.parametrize(
@@ -61,15 +61,15 @@ def linear(dims, solver="", correlated=False):
     ],
 )
 def test_linear_models(dims, solver, correlated, tolerance):
-    tracker, kalman = linear(dims, solver, correlated)
-    rows, _ = simulate(tracker, 40)
+    model_filter, kalman = linear(dims, solver, correlated)
+    rows, _ = simulate(model_filter, 40)
     mean, variance, likelihood = kalman.run(rows)
-    state, estimates = tracker.advance(tracker.start(0.0), rows)
+    state, estimates = model_filter.advance(model_filter.start(0.0), rows)
     assert errors(estimates, mean, variance).max() < tolerance
     assert estimates.log_likelihood[-1] == pytest.approx(likelihood[-1], abs=10 * tolerance)
     assert not numerical_flags(estimates)
 
-    density = marginal(tracker.method, state.belief, ["x1", "x0"])
+    density = marginal(model_filter.supervisor, state.belief, ["x1", "x0"])
     law = stats.multivariate_normal(
         estimates.mean[-1, 1::-1], estimates.covariance[-1, 1::-1, 1::-1]
     )
@@ -87,21 +87,21 @@ def test_whole_chaos_matrices_in_two_dimensions_agree_with_splitting():
 @pytest.mark.parametrize(("model", "steps"), [("radar", 15), ("pendulum", 40)])
 def test_tracking_models_agree_with_many_particles(model, steps):
     text = read_model(model).text
-    tracker = tracker_of(text)
-    rows, _ = simulate(tracker, steps)
-    reference = run(tracker_of(text + 'method = "particle"\nparticles = 200000'), rows)
-    estimates = run(tracker, rows)
-    assert tracker.plan.home.method == "adaptive"
+    model_filter = filter_of(text)
+    rows, _ = simulate(model_filter, steps)
+    reference = run(filter_of(text + 'method = "particle"\nparticles = 200000'), rows)
+    estimates = run(model_filter, rows)
+    assert model_filter.plan.layout.method == "adaptive"
     assert errors(estimates, reference.mean, reference.variance).max() < 0.05
     assert not numerical_flags(estimates)
 
 
 def test_a_radar_outlier_is_flagged_and_forgotten():
-    tracker = tracker_of(read_model("radar").text)
-    rows, _ = simulate(tracker, 150)
-    clean = run(tracker, rows)
+    model_filter = filter_of(read_model("radar").text)
+    rows, _ = simulate(model_filter, 150)
+    clean = run(model_filter, rows)
     rows.values[20, 0] += 1000
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert "outlier" in estimates.flags[20]
     assert errors(estimates, clean.mean, clean.variance)[100:].max() < 0.05
     assert not estimates.flags[-1]
@@ -110,12 +110,12 @@ def test_a_radar_outlier_is_flagged_and_forgotten():
 def test_a_gap_with_noise_free_states_is_exact():
     from tests.conftest import MODELS
 
-    tracker = tracker_of(MODELS["plane"].replace("-0.5*v", "0"))
+    model_filter = filter_of(MODELS["plane"].replace("-0.5*v", "0"))
     rows = Rows(
         np.array([0.5, 5e4, 5e4 + 0.5, 5e4 + 1]), np.array([[0.4], [np.nan], [3e6], [3e6 + 70]])
     )
     kalman = Kalman([[0, 1], [0, 0]], [[0], [1]], [0, 1], np.eye(2), [("sample", [1, 0], 0.5)])
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert errors(estimates, *kalman.run(rows)[:2]).max() < 0.02
     assert not numerical_flags(estimates)
 
@@ -127,11 +127,11 @@ def test_two_peaks_in_two_dimensions(extent):
         'states.{} = {{ drift = "-{}", diffusion = 0.5, prior = {{ mean = 0.3, sd = 0.8 }}{} }}\n'
     )
     rest = 'channels.z = { kind = "sample", h = "x**2", noise = 0.4 }\nsolver.step = 0.1'
-    alone = tracker_of(state.format("x", "x", extent) + rest)
+    alone = filter_of(state.format("x", "x", extent) + rest)
     rows = Rows(0.1 * np.arange(1, 13), np.random.default_rng(0).normal(1.5, 0.4, (12, 1)))
     expected = run(alone, rows)
     both = run(
-        tracker_of(state.format("x", "x", extent) + state.format("y", "y", extent) + rest), rows
+        filter_of(state.format("x", "x", extent) + state.format("y", "y", extent) + rest), rows
     )
     assert abs(both.mean[:, 0] - expected.mean[:, 0]).max() < 0.06
     assert abs(both.variance[:, 0] / expected.variance[:, 0] - 1).max() < 0.08
@@ -145,8 +145,8 @@ def test_a_second_well_that_fills_slowly_is_not_missed_in_silence():
     other = '\nstates.y = { drift = "-y", diffusion = 0.5, prior = { mean = 0, sd = 0.3 } }'
     rest = f"\nchannels.{sample('x**2')}\nsolver.step = 0.1"
     alone, both = (
-        tracker_of(well % ", range = [-2.5, 2.5]" + rest),
-        tracker_of(well % "" + other + rest),
+        filter_of(well % ", range = [-2.5, 2.5]" + rest),
+        filter_of(well % "" + other + rest),
     )
     rows, _ = simulate(alone, 100, seed=7)
     expected, found = run(alone, rows), run(both, rows)
@@ -156,7 +156,7 @@ def test_a_second_well_that_fills_slowly_is_not_missed_in_silence():
 
 
 def test_an_angle_with_a_rate_crosses_its_seam():
-    tracker = tracker_of("""
+    model_filter = filter_of("""
         states.a.drift = "w"
         states.a.diffusion = 0
         states.a.prior = { mean = 3, sd = 0.2 }
@@ -166,11 +166,11 @@ def test_an_angle_with_a_rate_crosses_its_seam():
         channels.z = { kind = "sample", h = "a", noise = 0.1, period = "2*pi" }
         solver.step = 0.2
     """)
-    rows, _ = simulate(tracker, 80)
+    rows, _ = simulate(model_filter, 80)
     unwrapped = Rows(rows.times, np.unwrap(np.vstack([[3], rows.values]), axis=0)[1:])
     kalman = Kalman(
         [[0, 1], [0, 0]], [[0], [0.2]], [3, 1], 0.04 * np.eye(2), [("sample", [1, 0], 0.1)]
     )
     mean, variance, _ = kalman.run(unwrapped)
     mean[:, 0] = (mean[:, 0] + np.pi) % (2 * np.pi) - np.pi
-    assert errors(run(tracker, rows), mean, variance).max() < 0.01
+    assert errors(run(model_filter, rows), mean, variance).max() < 0.01

@@ -9,11 +9,11 @@ from tests.support import (
     Kalman,
     default_kalman,
     errors,
+    filter_of,
     numerical_flags,
     run,
     sample,
     simulate,
-    tracker_of,
 )
 from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
@@ -37,10 +37,10 @@ from zakai.filters.rows import Rows
     ],
 )
 def test_kalman_bucy(method, solver, tolerance):
-    tracker = tracker_of(solver=f'method = "{method}"\n{solver}')
-    rows, _ = simulate(tracker, 200)
+    model_filter = filter_of(solver=f'method = "{method}"\n{solver}')
+    rows, _ = simulate(model_filter, 200)
     mean, variance, likelihood = default_kalman().run(rows)
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert errors(estimates, mean, variance).max() < tolerance
     assert abs(estimates.log_likelihood - likelihood).max() < 10 * tolerance
     assert not numerical_flags(estimates)
@@ -49,18 +49,18 @@ def test_kalman_bucy(method, solver, tolerance):
 @pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive"])
 def test_benes(method):
     """With drift tanh(x), the posterior is cosh(x) times that of a Brownian state."""
-    tracker = tracker_of(
+    model_filter = filter_of(
         drift="tanh(x)",
         prior='{ density = "cosh(x)*exp(-x**2/2)" }',
         extent="range = [-10, 10]",
         channels=['y = { kind = "increment", h = "x", noise = 1 }'],
         method=method,
     )
-    rows, _ = simulate(tracker, 200, seed=3)
+    rows, _ = simulate(model_filter, 200, seed=3)
     m, p, _ = Kalman(0.0, 1.0, 0.0, 1.0, [("increment", 1.0, 1.0)]).run(rows)
-    state, estimates = tracker.advance(tracker.start(0.0), rows)
+    state, estimates = model_filter.advance(model_filter.start(0.0), rows)
     assert errors(estimates, m + p * np.tanh(m), p + (p / np.cosh(m)) ** 2).max() < 1e-3
-    density = marginal(tracker.method, state.belief)
+    density = marginal(model_filter.supervisor, state.belief)
     x = density.axes[0]
     exact = (
         np.cosh(x) * stats.norm.pdf(x, m[-1], p[-1] ** 0.5) / (np.cosh(m[-1]) * np.exp(p[-1] / 2))
@@ -69,14 +69,14 @@ def test_benes(method):
 
 
 def test_time_modes_against_kalman_bucy():
-    tracker = tracker_of(step=0.001, solver='method = "chaos"\nmodes = 2')
-    rows, _ = simulate(tracker, 400)
-    assert errors(run(tracker, rows), *default_kalman().run(rows)[:2]).max() < 1e-3
+    model_filter = filter_of(step=0.001, solver='method = "chaos"\nmodes = 2')
+    rows, _ = simulate(model_filter, 400)
+    assert errors(run(model_filter, rows), *default_kalman().run(rows)[:2]).max() < 1e-3
 
 
 def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral():
     """A state that does not move, with a gamma prior, keeps a gamma posterior."""
-    tracker = tracker_of(
+    model_filter = filter_of(
         drift=0,
         diffusion=0,
         prior='{ density = "x**5*exp(-x)" }',
@@ -84,7 +84,7 @@ def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral():
         channels=['n = { kind = "event", rate = "x" }', 'c = { kind = "count", rate = "2*x" }'],
         step=0.1,
     )
-    estimates = run(tracker, [(0.25, {"n": 1}), (0.4, {"n": 2, "c": 3})])
+    estimates = run(model_filter, [(0.25, {"n": 1}), (0.4, {"n": 2, "c": 3})])
     shape, rate = 6 + 3 + 3, 1 + 0.4 + 0.8
     assert errors(estimates, [7 / 1.25, shape / rate], [7 / 1.25**2, shape / rate**2]).max() < 1e-3
     evidence = 0.8**3 / 6 * np.prod(np.arange(6, 12)) / rate**shape
@@ -126,11 +126,13 @@ def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral():
     ids=["cubic", "two wells", "student", "walls", "circle", "no range", "table"],
 )
 def test_against_a_fine_grid(parts):
-    tracker = tracker_of(**parts)
-    rows, _ = simulate(tracker, 120, seed=1)
-    grid = GridFilter(tracker.model, *(tracker.model.states[0].range or (-6, 6)), cells=1000)
+    model_filter = filter_of(**parts)
+    rows, _ = simulate(model_filter, 120, seed=1)
+    grid = GridFilter(
+        model_filter.model, *(model_filter.model.states[0].range or (-6, 6)), cells=1000
+    )
     mean, sd, likelihood = grid.run(rows, 0.0).T
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert errors(estimates, mean, sd**2).max() < 0.01
     assert estimates.log_likelihood[-1] == pytest.approx(likelihood[-1], abs=0.1)
     assert not numerical_flags(estimates)
@@ -139,13 +141,13 @@ def test_against_a_fine_grid(parts):
 @pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive"])
 def test_time_and_inputs(method):
     """x less the forced response is the plain model's state."""
-    tracker = tracker_of(
+    model_filter = filter_of(
         head="inputs.u = 0",
         drift="-x + u + sin(2*t) + 2*cos(2*t)",
         channels=['y = { kind = "increment", h = "2*(x - sin(2*t))", noise = 0.5 }'],
         method=method,
     )
-    plain, _ = simulate(tracker_of(), 100)
+    plain, _ = simulate(filter_of(), 100)
     t = plain.times
     control = np.where(np.arange(100) == 49, 1.5, np.nan)
     pushed = 1.5 * (1 - np.exp(-np.maximum(t - 0.5, 0)))
@@ -154,28 +156,32 @@ def test_time_and_inputs(method):
         t, np.column_stack([plain.values[:, 0] + 2 * np.diff(integral, prepend=0), control])
     )
     mean, variance, _ = default_kalman().run(plain)
-    assert errors(run(tracker, rows), mean[:, 0] + np.sin(2 * t) + pushed, variance).max() < 2e-3
+    assert (
+        errors(run(model_filter, rows), mean[:, 0] + np.sin(2 * t) + pushed, variance).max() < 2e-3
+    )
 
 
 def test_order_two_in_the_step():
     misses = []
     for step in (0.2, 0.1, 0.05):
-        tracker = tracker_of(step=step, solver="size = 96", drift="-2*x")
+        model_filter = filter_of(step=step, solver="size = 96", drift="-2*x")
         t = step * np.arange(1, round(2 / step) + 1)
         rows = Rows(t, np.diff(np.sin(2 * t), prepend=0)[:, None])
-        misses.append(errors(run(tracker, rows), *default_kalman(slope=-2.0).run(rows)[:2])[-1])
+        misses.append(
+            errors(run(model_filter, rows), *default_kalman(slope=-2.0).run(rows)[:2])[-1]
+        )
     assert np.all(np.log2(np.divide(misses[:-1], misses[1:])) > 1.8)
 
 
 @pytest.mark.parametrize("basis", ["sine", "hermite"])
 def test_convergence_in_size_is_spectral(basis):
-    rows, _ = simulate(tracker_of(channels=[sample(noise=2.0)], step=0.1), 50)
+    rows, _ = simulate(filter_of(channels=[sample(noise=2.0)], step=0.1), 50)
     mean, variance, _ = default_kalman(("sample", 1.0, 2.0)).run(rows)
     misses = []
     for size in (20, 28, 40):
         solver = f'size = {size}\nbasis = "{basis}"'
-        tracker = tracker_of(channels=[sample(noise=2.0)], step=0.1, solver=solver)
-        misses.append(errors(run(tracker, rows), mean, variance).max())
+        model_filter = filter_of(channels=[sample(noise=2.0)], step=0.1, solver=solver)
+        misses.append(errors(run(model_filter, rows), mean, variance).max())
     assert misses[1] < misses[0] / 20
     assert misses[2] < misses[1] / 400
 
@@ -183,11 +189,13 @@ def test_convergence_in_size_is_spectral(basis):
 def test_euler_converges_at_a_lower_order():
     misses = []
     for step in (4e-5, 4e-5 / 16):  # at longer steps, terms of order one still show
-        tracker = tracker_of(step=step, solver='method = "euler"\nsize = 48\nsubsteps = 1')
-        runs = [simulate(tracker, round(0.01 / step), seed)[0] for seed in range(12)]
-        splitting = tracker_of(step=step, solver="size = 48")
+        model_filter = filter_of(step=step, solver='method = "euler"\nsize = 48\nsubsteps = 1')
+        runs = [simulate(model_filter, round(0.01 / step), seed)[0] for seed in range(12)]
+        splitting = filter_of(step=step, solver="size = 48")
         misses.append(
-            np.sqrt(np.mean([(run(tracker, r).mean - run(splitting, r).mean) ** 2 for r in runs]))
+            np.sqrt(
+                np.mean([(run(model_filter, r).mean - run(splitting, r).mean) ** 2 for r in runs])
+            )
         )
     assert 0.3 < np.log(misses[0] / misses[1]) / np.log(16) < 0.8
 
@@ -200,7 +208,7 @@ def test_a_million_rows_neither_overflow_nor_drift():
     rows = Rows(
         step * np.arange(1, count + 1), (2 * x * step + random.normal(0, 0.05, count))[:, None]
     )
-    estimates = run(tracker_of(solver="size = 64"), rows)
+    estimates = run(filter_of(solver="size = 64"), rows)
     mean, variance, likelihood = default_kalman().run(rows.part(-3000, None), rows.times[-3001])
     assert abs(estimates.mean[-1] - mean[-1]) < 1e-3 * variance[-1] ** 0.5
     assert estimates.variance[-1] == pytest.approx(variance[-1], rel=1e-3)

@@ -12,7 +12,7 @@ from zakai.filters.formulas.parser import FUNCTIONS, parse
 from zakai.filters.kernels.segments import VALUES
 from zakai.filters.model.encoding import encode
 from zakai.filters.model.reader import parse_model
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
 
 @pytest.mark.parametrize(
@@ -97,9 +97,9 @@ def _grow(parts):
 @given(st.recursive(st.sampled_from(["x", "t", "u", "1.5", "pi"]), _grow, max_leaves=8))
 def test_the_compiled_machine_agrees_with_numpy(text):
     model = parse_model(model_text(head="inputs.u = 0.7", channels=[sample(text, 1)]))
-    leg, x = LegEditor(model).empty()[0], np.linspace(-3, 3, 700)
-    leg[0], leg[VALUES] = 0.4, -9.0
+    segment, x = SegmentEditor(model).empty()[0], np.linspace(-3, 3, 700)
+    segment[0], segment[VALUES] = 0.4, -9.0
     logs = np.zeros(len(x))
-    log_likelihood(encode(model), leg, False, np.zeros(1), x[None], np.empty(0), logs, 0 * x)
+    log_likelihood(encode(model), segment, False, np.zeros(1), x[None], np.empty(0), logs, 0 * x)
     h = model.channels[0].signal.evaluate({"x": x, "t": 0.4, "u": 0.7})
     np.testing.assert_allclose(logs, -((9 + h) ** 2 + math.log(2 * math.pi)) / 2, rtol=1e-6)

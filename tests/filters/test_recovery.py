@@ -11,12 +11,12 @@ from tests.support import (
     Kalman,
     default_kalman,
     errors,
+    filter_of,
     model_text,
     numerical_flags,
     run,
     sample,
     simulate,
-    tracker_of,
 )
 from zakai.filters.errors import RowError
 from zakai.filters.model.reader import parse_model
@@ -36,13 +36,13 @@ def assert_right_or_flagged(estimates, mean, variance):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("kind", ["sample", "increment"])
 def test_a_hundred_sigma_outlier(method, kind):
-    tracker = tracker_of(
+    model_filter = filter_of(
         method=method, step=0.05, **{"channels": [sample()]} if kind == "sample" else {}
     )
-    rows, _ = simulate(tracker, 300)
+    rows, _ = simulate(model_filter, 300)
     rows.values[50] += 100 * 0.5 * (1 if kind == "sample" else 0.05**0.5)
     mean, variance, _ = default_kalman((kind, 1.0 if kind == "sample" else 2.0, 0.5)).run(rows)
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert "outlier" in estimates.flags[50]
     assert_right_or_flagged(estimates, mean, variance)
     assert errors(estimates, mean, variance)[150:].max() < 0.1
@@ -52,7 +52,7 @@ def test_a_hundred_sigma_outlier(method, kind):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("h", ["x", "x + 0.2*sin(x)"])
 def test_a_real_jump_is_followed(method, h):
-    tracker = tracker_of(
+    model_filter = filter_of(
         drift=0,
         diffusion=0.1,
         extent="range = [-6, 16]",
@@ -61,10 +61,10 @@ def test_a_real_jump_is_followed(method, h):
         method=method,
     )
     truth = np.where(np.arange(300) < 50, 0.0, 10.0)
-    readings = tracker.model.channels[0].signal.evaluate({"x": truth}) + np.random.default_rng(
+    readings = model_filter.model.channels[0].signal.evaluate({"x": truth}) + np.random.default_rng(
         0
     ).normal(0, 0.1, 300)
-    estimates = run(tracker, Rows(0.1 * np.arange(1, 301), readings[:, None]))
+    estimates = run(model_filter, Rows(0.1 * np.arange(1, 301), readings[:, None]))
     assert "outlier" in estimates.flags[50]
     assert abs(estimates.mean[90:] - 10).max() < 0.25
     assert not set(estimates.flags[-1]) - {"model_misfit"}
@@ -74,11 +74,11 @@ def test_a_real_jump_is_followed(method, h):
 @pytest.mark.parametrize("prior", ["{ mean = 0, sd = 100 }", "{ uniform = [-170, 170] }"])
 @pytest.mark.parametrize("noise", [1.0, 0.001])
 def test_a_wide_prior_with_a_sharp_sensor_is_right(extent, prior, noise):
-    tracker = tracker_of(
+    model_filter = filter_of(
         drift=0, diffusion=noise, prior=prior, extent=extent, channels=[sample(noise=noise)], step=1
     )
-    rows, _ = simulate(tracker, 30)
-    estimates = run(tracker, rows)
+    rows, _ = simulate(model_filter, 30)
+    estimates = run(model_filter, rows)
     assert (
         errors(estimates, *Kalman(0.0, noise, 0, 1e4, [("sample", 1.0, noise)]).run(rows)[:2]).max()
         < 0.02
@@ -87,26 +87,30 @@ def test_a_wide_prior_with_a_sharp_sensor_is_right(extent, prior, noise):
 
 
 def test_a_sharp_reading_keeps_both_of_its_roots():
-    tracker = tracker_of(prior="{ mean = 0.5, sd = 1 }", extent="", channels=[sample("x**2", 0.05)])
-    estimates = run(tracker, [(0.0, {"z": 1.0})])
+    model_filter = filter_of(
+        prior="{ mean = 0.5, sd = 1 }", extent="", channels=[sample("x**2", 0.05)]
+    )
+    estimates = run(model_filter, [(0.0, {"z": 1.0})])
     assert estimates.mean[0, 0] == pytest.approx(np.tanh(0.5), abs=0.01)
     assert estimates.flags == [()]
 
 
 def test_a_basis_that_is_too_small_says_so():
-    tracker = tracker_of(solver="size = 12", channels=[sample(noise=0.1)], step=0.1)
-    rows, _ = simulate(tracker, 100)
-    estimates = run(tracker, rows)
+    model_filter = filter_of(solver="size = 12", channels=[sample(noise=0.1)], step=0.1)
+    rows, _ = simulate(model_filter, 100)
+    estimates = run(model_filter, rows)
     assert "under_resolved" in numerical_flags(estimates)
     assert_right_or_flagged(estimates, *default_kalman(("sample", 1.0, 0.1)).run(rows)[:2])
 
 
 @pytest.mark.parametrize("method", ["auto", "splitting"])
 def test_leaving_the_range_is_followed_or_flagged(method):
-    tracker = tracker_of(drift="3", channels=[sample("x + 1e-9*sin(x)")], step=0.1, method=method)
-    rows, _ = simulate(tracker, 100)
+    model_filter = filter_of(
+        drift="3", channels=[sample("x + 1e-9*sin(x)")], step=0.1, method=method
+    )
+    rows, _ = simulate(model_filter, 100)
     mean, variance, _ = Kalman(0.0, 1.0, 0.3, 0.64, [("sample", 1.0, 0.5)], push=3.0).run(rows)
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert_right_or_flagged(estimates, mean, variance)
     if method == "auto":
         assert errors(estimates, mean, variance).max() < 0.02
@@ -118,12 +122,12 @@ def test_leaving_the_range_is_followed_or_flagged(method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("value", [None, 40.0])
 def test_a_gap_of_1e5_steps_without_a_pull_back(method, value):
-    tracker = tracker_of(drift=0, method=method)
+    model_filter = filter_of(drift=0, method=method)
     random = np.random.default_rng(0)
     rows = Rows(np.append(0.01, 1000 + 0.01 * np.arange(300)), random.normal(0, 0.05, (301, 1)))
     rows.values[1] = np.inf if value is None else value
     mean, variance, _ = default_kalman(slope=0.0).run(rows)
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert_right_or_flagged(estimates, mean, variance)
     assert errors(estimates, mean, variance)[-1] < 0.1
     if value is None and method in ("auto", "adaptive"):
@@ -131,17 +135,17 @@ def test_a_gap_of_1e5_steps_without_a_pull_back(method, value):
 
 
 def test_a_long_gap_under_changing_coefficients():
-    tracker = tracker_of(drift="-x + sin(t) + cos(t)")
-    estimates = run(tracker, [(1000.0, {"y": None})])
+    model_filter = filter_of(drift="-x + sin(t) + cos(t)")
+    estimates = run(model_filter, [(1000.0, {"y": None})])
     assert errors(estimates, [np.sin(1000)], [0.5])[0] < 0.1 or estimates.flags == [("long_gap",)]
     assert errors(estimates, [np.sin(1000)], [0.5])[0] < 0.3
 
 
 def test_a_second_well_fills_during_a_gap_with_no_range():
-    tracker = tracker_of(
+    model_filter = filter_of(
         drift="4*(x - x**3)", diffusion=0.6, prior="{ mean = 1, sd = 0.1 }", extent=""
     )
-    estimates = run(tracker, [(1e4, {"y": None})])
+    estimates = run(model_filter, [(1e4, {"y": None})])
     assert abs(estimates.mean[0, 0]) < 0.02
     assert estimates.flags == [()]
 
@@ -149,27 +153,27 @@ def test_a_second_well_fills_during_a_gap_with_no_range():
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("rate", ["max(x - 5.5, 0)", "0"])
 def test_an_event_where_the_rate_is_zero(method, rate):
-    tracker = tracker_of(
+    model_filter = filter_of(
         channels=[f'n = {{ kind = "event", rate = "{rate}" }}', sample()], method=method, step=0.1
     )
-    rows, _ = simulate(tracker, 100)
+    rows, _ = simulate(model_filter, 100)
     rows.values[10, 0] = 1
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert "outlier" in estimates.flags[10]
     rows = Rows(rows.times, rows.values[:, 1:].copy())
     assert errors(estimates, *default_kalman(("sample", 1.0, 0.5)).run(rows)[:2])[-1] < 0.1
 
 
 def test_an_unstable_euler_run_is_flagged():
-    tracker = tracker_of(step=0.05, solver='method = "euler"\nsubsteps = 1\nsize = 64')
-    rows, _ = simulate(tracker, 100)
-    estimates = run(tracker, rows)
+    model_filter = filter_of(step=0.05, solver='method = "euler"\nsubsteps = 1\nsize = 64')
+    rows, _ = simulate(model_filter, 100)
+    estimates = run(model_filter, rows)
     assert "unstable" in numerical_flags(estimates)
     assert_right_or_flagged(estimates, *default_kalman().run(rows)[:2])
 
 
 def test_a_formula_that_fails_where_the_state_goes_is_flagged():
-    tracker = tracker_of(
+    model_filter = filter_of(
         drift="-3",
         diffusion=0.1,
         prior="{ mean = 2, sd = 0.1 }",
@@ -177,29 +181,34 @@ def test_a_formula_that_fails_where_the_state_goes_is_flagged():
         channels=[sample("sqrt(x)", 5)],
         step=0.1,
     )
-    assert "undefined_formula" in run(tracker, [(t / 10, {"z": 0}) for t in range(1, 10)]).flags[-1]
+    assert (
+        "undefined_formula"
+        in run(model_filter, [(t / 10, {"z": 0}) for t in range(1, 10)]).flags[-1]
+    )
 
 
 def test_particles_know_their_own_error_when_it_builds_up():
     """A state that barely moves never forgets, though the weights look healthy at every row."""
     parts = {"drift": 0, "diffusion": 0.003, "channels": [sample(noise=2.0)], "step": 1}
-    rows, _ = simulate(tracker_of(**parts), 300)
+    rows, _ = simulate(filter_of(**parts), 300)
     mean, variance, _ = Kalman(0.0, 0.003, 0.3, 0.64, [("sample", 1.0, 2.0)]).run(rows)
     misses, doubts = [], []
     for seed in range(30):
         model = parse_model(model_text(**parts, solver=f"seed = {seed}"))
-        tracker = Solvers(model, movable=False).tracker(Plan(Layout("particle", 2000)))
-        state, estimates = tracker.advance(tracker.start(0.0), rows)
+        model_filter = Solvers(model, movable=False).filter(Plan(Layout("particle", 2000)))
+        state, estimates = model_filter.advance(model_filter.start(0.0), rows)
         misses.append((estimates.mean[-1, 0] - mean[-1, 0]) / variance[-1, 0] ** 0.5)
-        doubts.append(tracker.method.solvers(state.belief.layout).doubt(state.belief.vector))
+        doubts.append(
+            model_filter.supervisor.solvers(state.belief.layout).doubt(state.belief.vector)
+        )
         assert ("few_particles" in estimates.flags[-1]) == (doubts[-1] > 0.05)
     assert np.mean(doubts) > 1.5 / 2000**0.5
     assert 0.6 < np.std(misses) / np.mean(doubts) < 1.4
 
 
 def test_too_few_particles_are_flagged():
-    tracker = tracker_of(solver='method = "particle"\nparticles = 50')
-    assert "few_particles" in numerical_flags(run(tracker, simulate(tracker, 50)[0]))
+    model_filter = filter_of(solver='method = "particle"\nparticles = 50')
+    assert "few_particles" in numerical_flags(run(model_filter, simulate(model_filter, 50)[0]))
 
 
 WILD = st.sampled_from([0.0, 1e-300, 0.1, -3.0, 1e3, -1e9, 1e100, None])
@@ -216,15 +225,15 @@ WAITS = st.sampled_from([0.0, 1e-12, 0.01, 0.01, 0.3, 1e4, 1e18])
     )
 )
 def test_wild_rows_give_finite_estimates_or_a_refusal(method, wild):
-    tracker = tracker_of(MIXED + "\nparticles = 300", method)
-    state, t = tracker.start(0.0), 0.0
+    model_filter = filter_of(MIXED + "\nparticles = 300", method)
+    state, t = model_filter.start(0.0), 0.0
     for wait, *values in wild:
         t += wait
         rows = Rows(
             np.array([t]), np.array([[np.inf if v is None else v for v in [*values, None]]])
         )
         try:
-            state, estimates = tracker.advance(state, rows)
+            state, estimates = model_filter.advance(state, rows)
         except RowError as error:
             code = error.code
         else:
@@ -232,7 +241,7 @@ def test_wild_rows_give_finite_estimates_or_a_refusal(method, wild):
             assert np.isfinite(estimates.table).all()
             assert estimates.variance[0, 0] > 0
         assert code == "numerical_failure"
-    density = marginal(tracker.method, state.belief)
+    density = marginal(model_filter.supervisor, state.belief)
     assert np.trapezoid(density.values, density.axes[0]) == pytest.approx(1)
 
 

@@ -10,12 +10,12 @@ from tests.support import (
     Kalman,
     default_kalman,
     errors,
+    filter_of,
     numerical_flags,
     rows_of,
     run,
     sample,
     simulate,
-    tracker_of,
 )
 from zakai.filters.errors import RowError
 from zakai.filters.posterior.smoother import smooth
@@ -49,10 +49,10 @@ def ragged(rows, random):
 
 @pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive"])
 def test_ragged_rows(method):
-    tracker = tracker_of(channels=CHANNELS, method=method)
-    rows = ragged(simulate(tracker, 400)[0], np.random.default_rng(1))
+    model_filter = filter_of(channels=CHANNELS, method=method)
+    rows = ragged(simulate(model_filter, 400)[0], np.random.default_rng(1))
     mean, variance, likelihood = default_kalman(*SENSORS).run(rows)
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert np.sqrt(np.mean(errors(estimates, mean, variance) ** 2)) < 0.01
     assert estimates.log_likelihood[-1] == pytest.approx(likelihood[-1], abs=0.15)
     assert not numerical_flags(estimates)
@@ -60,9 +60,9 @@ def test_ragged_rows(method):
 
 @pytest.mark.parametrize("method", ["auto", "chaos", "yau", "euler", "adaptive", "particle"])
 def test_batching_and_storage_change_nothing(method):
-    tracker = tracker_of(channels=CHANNELS, method=method, solver="particles = 500")
+    model_filter = filter_of(channels=CHANNELS, method=method, solver="particles = 500")
     random = np.random.default_rng(2)
-    regular = simulate(tracker, 120)[0]
+    regular = simulate(model_filter, 120)[0]
     regular.values[:40, 2] = LEFT_OUT
     regular.values[90, 2] = 60
     rest = ragged(regular.part(40, None), random)
@@ -70,71 +70,71 @@ def test_batching_and_storage_change_nothing(method):
     track, tables, start = Track(0.0), [], 0
     while start < len(rows.times):
         stop = start + random.integers(1, 6)
-        applied = apply_rows(tracker, track, rows.part(start, stop), 0)
+        applied = apply_rows(model_filter, track, rows.part(start, stop), 0)
         track, start = decode_track(encode_track(applied.track)), stop
         tables.append(applied.estimates.table)
-    np.testing.assert_array_equal(np.concatenate(tables), run(tracker, rows).table)
+    np.testing.assert_array_equal(np.concatenate(tables), run(model_filter, rows).table)
 
 
 @pytest.mark.parametrize("method", ["splitting", "adaptive", "particle"])
 @pytest.mark.parametrize(("steps", "is_crowded"), [(20, True), (40, True), (2000, False)])
 def test_a_sharp_span_over_many_rows_is_still_flagged_at_its_end(method, steps, is_crowded):
-    tracker = tracker_of(channels=CHANNELS, method=method, solver="particles = 2000")
-    rows, _ = simulate(tracker, steps)
+    model_filter = filter_of(channels=CHANNELS, method=method, solver="particles = 2000")
+    rows, _ = simulate(model_filter, steps)
     if not is_crowded:
         rows.values[:, 1:] = NULL
     rows.values[:-1, 0], rows.values[-1, 0] = LEFT_OUT, rows.values[:, 0].sum()
-    assert run(tracker, rows).flags[-1] == ("coarse_span",)
+    assert run(model_filter, rows).flags[-1] == ("coarse_span",)
     if method == "splitting":
-        assert all("coarse_span" in flags for flags in smooth(tracker, rows, 0.0)[1].flags)
+        assert all("coarse_span" in flags for flags in smooth(model_filter, rows, 0.0)[1].flags)
 
 
 def test_an_increment_is_exact_for_a_brownian_state_at_a_coarse_step():
-    tracker = tracker_of(drift=0, step=0.25, extent="range = [-9, 9]")
-    rows, _ = simulate(tracker, 20)
+    model_filter = filter_of(drift=0, step=0.25, extent="range = [-9, 9]")
+    rows, _ = simulate(model_filter, 20)
     mean, variance, likelihood = default_kalman(slope=0.0).run(rows)
-    estimates = run(tracker, rows)
+    estimates = run(model_filter, rows)
     assert errors(estimates, mean, variance).max() < 1e-4
     np.testing.assert_allclose(estimates.log_likelihood, likelihood, atol=1e-4)
 
 
 def test_equal_times_are_one_row_in_pieces():
-    tracker = tracker_of(MIXED)
-    whole = run(tracker, [(0.01, {"dY": 0.02, "dN": 2, "z": 0.1})])
+    model_filter = filter_of(MIXED)
+    whole = run(model_filter, [(0.01, {"dY": 0.02, "dN": 2, "z": 0.1})])
     pieces = run(
-        tracker,
+        model_filter,
         [(0.01, {"dN": 1}), (0.01, {"z": 0.1}), (0.01, {"dY": 0.02}), (0.01, {"dN": 1, "dY": 0})],
     )
     np.testing.assert_allclose(pieces.table[-1], whole.table[-1], atol=1e-8)
 
 
 def test_an_increment_over_no_time_is_flagged_and_left_out():
-    estimates = run(tracker_of(), [(0.01, {"y": 0.02}), (0.01, {"y": 0.3}), (0.02, {"y": 0.0})])
+    estimates = run(filter_of(), [(0.01, {"y": 0.02}), (0.01, {"y": 0.3}), (0.02, {"y": 0.0})])
     assert estimates.flags == [(), ("zero_span",), ()]
     assert estimates.mean[1] == pytest.approx(estimates.mean[0])
 
 
 @pytest.mark.parametrize("method", ["splitting", "adaptive"])
 def test_silence_is_evidence_unless_the_detector_is_off(method):
-    tracker = tracker_of(channels=EVENTS, method=method)
-    off, silent = (run(tracker, [(1.0, values)]) for values in ({"n": None}, {}))
+    model_filter = filter_of(channels=EVENTS, method=method)
+    off, silent = (run(model_filter, [(1.0, values)]) for values in ({"n": None}, {}))
     assert (off.mean[0, 0], off.log_likelihood[0]) == pytest.approx((0.3 / np.e, 0), abs=1e-5)
-    stepped = run(tracker, [(t / 50, {"n": 0}) for t in range(1, 51)])
+    stepped = run(model_filter, [(t / 50, {"n": 0}) for t in range(1, 51)])
     np.testing.assert_allclose(silent.table[-1], stepped.table[-1], atol=3e-3)
     assert silent.mean[0, 0] < off.mean[0, 0] - 0.2
 
 
 def test_a_sample_sees_its_rows_input_and_the_drift_sees_it_afterwards():
-    tracker = tracker_of(head="inputs.u = 0", drift="u - x", channels=[sample("x + u")])
-    moved = run(tracker, [(1.0, {"u": 2.0, "z": 2.4}), (2.0, {"u": None})])
-    plain = run(tracker, [(1.0, {"z": 0.4}), (2.0, {})])
+    model_filter = filter_of(head="inputs.u = 0", drift="u - x", channels=[sample("x + u")])
+    moved = run(model_filter, [(1.0, {"u": 2.0, "z": 2.4}), (2.0, {"u": None})])
+    plain = run(model_filter, [(1.0, {"z": 0.4}), (2.0, {})])
     np.testing.assert_allclose(moved.mean[:, 0] - plain.mean[:, 0], [0, 2 - 2 / np.e], atol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive", "particle"])
 @pytest.mark.parametrize("gap", [1e3, 1e10])
 def test_a_long_gap_ends_at_the_stationary_law(method, gap):
-    estimates = run(tracker_of(method=method), [(0.01, {"y": 0.05}), (gap, {"y": None})])
+    estimates = run(filter_of(method=method), [(0.01, {"y": 0.05}), (gap, {"y": None})])
     assert errors(estimates, [0, 0], [1, 0.5])[-1] < (0.03 if method == "particle" else 1e-4)
     assert estimates.log_likelihood[1] == estimates.log_likelihood[0]
     assert not numerical_flags(estimates)
@@ -145,10 +145,10 @@ def test_a_long_gap_ends_at_the_stationary_law(method, gap):
 )
 @pytest.mark.parametrize("ranged", [True, False])
 def test_units_do_not_matter(unit, origin, second, ranged):
-    plain = tracker_of(drift="-x**3")
+    plain = filter_of(drift="-x**3")
     rows, _ = simulate(plain, 100)
     u = f"((x - {origin})/{unit})"
-    scaled = tracker_of(
+    scaled = filter_of(
         drift=f"-{unit / second}*{u}**3",
         diffusion=unit / second**0.5,
         prior=f"{{ mean = {origin + 0.3 * unit}, sd = {0.8 * unit} }}",
@@ -166,19 +166,19 @@ def test_units_do_not_matter(unit, origin, second, ranged):
 
 
 def test_epoch_times_give_the_same_numbers():
-    tracker = tracker_of(step=0.001)
-    rows, _ = simulate(tracker, 300)
-    shifted = run(tracker, Rows(rows.times + 1.7e9, rows.values), 1.7e9)
-    np.testing.assert_array_equal(shifted.table, run(tracker, rows).table)
+    model_filter = filter_of(step=0.001)
+    rows, _ = simulate(model_filter, 300)
+    shifted = run(model_filter, Rows(rows.times + 1.7e9, rows.values), 1.7e9)
+    np.testing.assert_array_equal(shifted.table, run(model_filter, rows).table)
 
 
 def test_a_span_older_than_the_replay_limit_is_flagged():
-    tracker = tracker_of(channels=CHANNELS, step=1e-5)
-    rows, _ = simulate(tracker, MOST_ROWS_HELD + 10)
+    model_filter = filter_of(channels=CHANNELS, step=1e-5)
+    rows, _ = simulate(model_filter, MOST_ROWS_HELD + 10)
     rows.values[:-1, 1:], rows.values[-1, 1] = LEFT_OUT, rows.values[:, 1].sum()
-    before, _ = tracker.advance(tracker.start(0.0), rows.part(0, -1))
+    before, _ = model_filter.advance(model_filter.start(0.0), rows.part(0, -1))
     assert not before.checkpoints
-    assert "coarse_span" in tracker.advance(before, rows.part(-1, None))[1].flags[0]
+    assert "coarse_span" in model_filter.advance(before, rows.part(-1, None))[1].flags[0]
 
 
 @pytest.mark.parametrize(
@@ -193,15 +193,15 @@ def test_a_span_older_than_the_replay_limit_is_flagged():
 )
 def test_a_bad_row_is_named(row, code):
     with pytest.raises(RowError, match=r"^rows\[1\]") as refused:
-        run(tracker_of(MIXED), [(0.01, {"dY": 0.1}), row])
+        run(filter_of(MIXED), [(0.01, {"dY": 0.1}), row])
     assert refused.value.code == code
 
 
 @given(st.permutations(range(9)), st.sampled_from([None, 0.0]))
 def test_late_rows_end_exactly_as_the_sorted_run(order, t0):
-    tracker = tracker_of(MIXED)
+    model_filter = filter_of(MIXED)
     rows = rows_of(
-        tracker,
+        model_filter,
         [
             (0.01 * (i + 1), {"dY": 0.03 * (-1) ** i} if i % 3 else {"dN": 1, "z": 0.1 * i})
             for i in range(9)
@@ -209,24 +209,24 @@ def test_late_rows_end_exactly_as_the_sorted_run(order, t0):
     )
     track = Track(t0, lateness=0.085)
     for index in order:
-        track = apply_rows(tracker, track, rows.part(index, index + 1), 0).track
+        track = apply_rows(model_filter, track, rows.part(index, index + 1), 0).track
         track = decode_track(encode_track(track))
-    expected = apply_rows(tracker, Track(t0), rows, 0).track.state
+    expected = apply_rows(model_filter, Track(t0), rows, 0).track.state
     np.testing.assert_array_equal(track.state.belief.vector, expected.belief.vector)
     np.testing.assert_array_equal(track.state.fit, expected.fit)
 
 
 def test_late_rows_are_bounded_and_match_the_exact_filter():
-    tracker = tracker_of(channels=[sample()], step=1)
-    rows, _ = simulate(tracker, 300)
+    model_filter = filter_of(channels=[sample()], step=1)
+    rows, _ = simulate(model_filter, 300)
     arrival = np.argsort(rows.times + np.random.default_rng(0).uniform(0, 4, 300))
     track = Track(0.0, lateness=4)
     for index in arrival:
-        applied = apply_rows(tracker, track, rows.part(index, index + 1), 0)
+        applied = apply_rows(model_filter, track, rows.part(index, index + 1), 0)
         track = applied.track
         assert len(applied.estimates) <= 10
         assert len(track.anchors) <= 4
     mean, _, _ = Kalman(-1.0, 1.0, 0.3, 0.64, SENSORS[2:]).run(rows)
     assert applied.estimates.mean[-1] == pytest.approx(mean[-1], abs=1e-4)
     with pytest.raises(RowError, match="lateness window"):
-        apply_rows(tracker, track, rows_of(tracker, [(295.5, {"z": 0})]), 0)
+        apply_rows(model_filter, track, rows_of(model_filter, [(295.5, {"z": 0})]), 0)

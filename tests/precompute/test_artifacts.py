@@ -6,7 +6,7 @@ import pytest
 from tests.support import model_text, run, simulate
 from zakai.filters.model.reader import parse_model
 from zakai.precompute import artifacts
-from zakai.precompute.artifacts import artifact_path, load_tracker
+from zakai.precompute.artifacts import artifact_path, load_filter
 
 MODEL = parse_model(model_text(solver='method = "chaos"\nsize = 48'))
 
@@ -17,9 +17,9 @@ def _own_cache(tmp_path, monkeypatch):
 
 
 def load(model=MODEL):
-    """The tracker, and whether it had to be built."""
+    """The filter, and whether it had to be built."""
     steps = []
-    return load_tracker(model, steps.append), bool(steps)
+    return load_filter(model, steps.append), bool(steps)
 
 
 def test_an_artifact_gives_the_same_numbers_without_a_build():
@@ -72,5 +72,5 @@ def test_a_failed_write_leaves_nothing_and_still_filters(monkeypatch):
         raise OSError("no space")
 
     monkeypatch.setattr(artifacts.os, "fsync", fail)
-    assert load()[0].plan.home.method == "chaos"
+    assert load()[0].plan.layout.method == "chaos"
     assert not list(artifact_path(MODEL).parent.iterdir())

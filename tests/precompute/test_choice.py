@@ -25,25 +25,25 @@ def test_a_sharper_sensor_gets_a_larger_basis():
     blunt, sharp = (
         plan_of(model_text(channels=[sample(noise=noise)], step=0.1)) for noise in (2, 0.1)
     )
-    assert blunt.home.size < sharp.home.size
+    assert blunt.planned.size < sharp.planned.size
     assert 0 < sharp.estimated_error < 2e-3
     assert "converged" in sharp.reason
 
 
 def test_a_given_size_is_kept_and_its_error_reported():
     plan = plan_of(model_text(solver="size = 16"))
-    assert (plan.home.size, plan.may_refine, plan.may_move) == (16, False, False)
+    assert (plan.layout.size, plan.may_refine, plan.may_move) == (16, False, False)
     assert "flagged" in plan.reason
 
 
 def test_auto_follows_the_density_where_there_is_no_range():
     plan = plan_of(model_text(extent="", drift="-x**3"))
-    assert plan.home.method == "adaptive"
+    assert plan.layout.method == "adaptive"
     assert "no range" in plan.reason
 
 
 def test_fast_coefficients_get_sub_steps():
-    assert plan_of(model_text(drift="-x + 30*sin(400*t)")).home.substeps > 1
+    assert plan_of(model_text(drift="-x + 30*sin(400*t)")).layout.substeps > 1
 
 
 @pytest.mark.parametrize(

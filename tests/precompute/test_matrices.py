@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from tests.support import model_text, run, simulate, tracker_of
+from tests.support import filter_of, model_text, run, simulate
 from zakai.filters.model.encoding import encode
 from zakai.filters.model.reader import parse_model
 from zakai.filters.solvers.fixed.bases import Axis
@@ -108,10 +108,10 @@ def test_a_sharp_sensor_gets_a_higher_order_or_sub_steps():
 def test_chaos_converges_in_its_order(modes):
     """It also shows that the chaos step is really taken, not splitting in its place."""
     parts = {"channels": ['y = { kind = "increment", h = "x", noise = 2 }']}
-    rows, _ = simulate(tracker_of(**parts), 100)
+    rows, _ = simulate(filter_of(**parts), 100)
     means = [
         run(
-            tracker_of(
+            filter_of(
                 **parts,
                 solver=(
                     f'method = "chaos"\nsize = 48\nsubsteps = 1\nmodes = {modes}\norder = {order}'

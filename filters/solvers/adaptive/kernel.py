@@ -1,4 +1,4 @@
-"""Take legs in the moving frame, and judge each one before it is kept."""
+"""Take segments in the moving frame, and judge each one before it is kept."""
 
 import math
 
@@ -59,48 +59,48 @@ WILDEST_TOP = 1.0  # beyond this the series diverges, and its top terms are damp
 
 
 @kernel
-def run_legs(
+def run_segments(
     eq: Equations,
     series: Series,
     substeps: int,
     tolerance: float,
     stops: int,
     state: Floats,
-    legs: Floats,
+    segments: Floats,
     out: Floats,
 ) -> tuple[int, int]:
-    """Return how many legs were taken, and why no more.
+    """Return how many segments were taken, and why no more.
 
     With bit TOO_SHARP of `stops` set, stop where the shape's error would pass `tolerance`.
     """
     trial = vector(len(state))
     density = view(trial, len(eq.states))
-    for index in range(len(legs)):
-        leg = legs[index]
+    for index in range(len(segments)):
+        segment = segments[index]
         assign(trial, state)
-        found, leg[EXPOSURE] = vector(FINDINGS), 0.0
-        spans = has_readings(eq, leg, True)
+        found, segment[EXPOSURE] = vector(FINDINGS), 0.0
+        spans = has_readings(eq, segment, True)
         for half in range(0 if spans else 1, 2):
-            start, duration = stretch_of(leg, spans, half)
+            start, duration = stretch_of(segment, spans, half)
             if duration > 0:
                 silence, skipped, undefined, top = advance(
-                    eq, series, substeps, leg, start, duration, density
+                    eq, series, substeps, segment, start, duration, density
                 )
                 found[EVIDENCE] += silence
                 found[SURPRISE] -= silence
-                leg[EXPOSURE] -= silence
+                segment[EXPOSURE] -= silence
                 found[SKIPPED] += skipped
                 found[TOP] = max(found[TOP], top)
                 found[UNDEFINED_MASS] = max(found[UNDEFINED_MASS], undefined)
-            if has_readings(eq, leg, half == 0):
-                weigh(eq, series, leg, half == 0, density, found)
-        status = _judge(eq, series, tolerance, stops, leg, found, trial, density, out[index])
+            if has_readings(eq, segment, half == 0):
+                weigh(eq, series, segment, half == 0, density, found)
+        status = _judge(eq, series, tolerance, stops, segment, found, trial, density, out[index])
         if status != DONE:
             return index, status
         assign(state, trial)
-        if is_long(leg, eq.step):
+        if is_long(segment, eq.step):
             return index + 1, DONE
-    return len(legs), DONE
+    return len(segments), DONE
 
 
 @routine
@@ -109,7 +109,7 @@ def _judge(
     series: Series,
     tolerance: float,
     stops: int,
-    leg: Floats,
+    segment: Floats,
     found: Floats,
     state: Floats,
     density: Density,
@@ -138,7 +138,7 @@ def _judge(
     symptoms = (
         (UNDER_RESOLVED, min(shape, 10.0)),
         (RANGE_EDGE, walls),
-        (COARSE_SPAN, max(found[SPAN_ERROR], leg[SPAN_DOUBT])),
+        (COARSE_SPAN, max(found[SPAN_ERROR], segment[SPAN_DOUBT])),
         (UNDEFINED, min(30 * found[UNDEFINED_MASS], 3.0)),
     )
     for cause, error in symptoms:
@@ -148,7 +148,7 @@ def _judge(
     if not causes and not state[CAUSES]:
         causes = UNDER_RESOLVED
     flags = flags_of(state, doubt_size(density), causes)
-    flags |= int(leg[MARKS]) | (OUTLIER if impossible else 0)
+    flags |= int(segment[MARKS]) | (OUTLIER if impossible else 0)
     state[AGE] += 1
     state[LOG_LIKELIHOOD] += found[EVIDENCE]
     write_estimate(out, density.mean, covariance, state[LOG_LIKELIHOOD], flags)

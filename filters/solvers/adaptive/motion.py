@@ -57,7 +57,7 @@ def advance(
     eq: Equations,
     series: Series,
     substeps: int,
-    leg: Floats,
+    segment: Floats,
     start: float,
     duration: float,
     density: Density,
@@ -65,7 +65,7 @@ def advance(
     """Return the log probability of silence, whether part of a long gap was skipped, the
     largest mass at which a formula failed, and the largest `top_size` on the way."""
     count = len(series.weights)
-    inputs, listening = inputs_of(leg, len(eq.channels), False), is_listening(eq, leg)
+    inputs, listening = inputs_of(segment, len(eq.channels), False), is_listening(eq, segment)
     exact = eq.linear and not listening
     longest = eq.step / (2 * substeps) if eq.timed else duration
     budget = 100 + 2 * substeps + GAP_BUDGET / (series.table.size + 2e4)
@@ -115,7 +115,7 @@ def advance(
         add_scaled(nudged.ravel(), step / 2, remainder.ravel())
         remainder = _remainder(eq, density.mean, nudged, push, slope, time, inputs, vector(count))
         points = _shifted(nudged, density.mean)
-        rate = event_rate(eq, leg, points, time, undefined)
+        rate = event_rate(eq, segment, points, time, undefined)
         later_noise, later_excess = _noise(eq, points, masses, time, inputs, undefined)
         error = _step_error(
             series, whiten, remainder, rate, noise, later_noise, later_excess, turn, step

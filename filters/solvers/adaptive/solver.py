@@ -17,9 +17,9 @@ from zakai.filters.solvers.adaptive.expansion import (
     make_series,
     project,
 )
-from zakai.filters.solvers.adaptive.kernel import run_legs
+from zakai.filters.solvers.adaptive.kernel import run_segments
 from zakai.filters.solvers.protocol import Cloud, Layout
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
 _NO_BLUR = np.empty((0, 0))
 SPARE_SERIES = 24
@@ -97,15 +97,20 @@ class AdaptiveSolver:
     def top_size(self, vector: Floats) -> float:
         return float(np.linalg.norm(self.view(vector).coefficients[self.series.first_top :]))
 
-    def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
+    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
         substeps = self.layout.substeps
-        return run_legs(self.eq, self.series, substeps, self.tolerance, stops, vector, legs, out)
+        return run_segments(
+            self.eq, self.series, substeps, self.tolerance, stops, vector, segments, out
+        )
 
     def holds(self, vector: Floats) -> bool:
         out = np.empty((1, self.dims * (self.dims + 1) + 2))
-        legs, tight = LegEditor(self.model).empty(), self.tolerance / 5
+        segments, tight = SegmentEditor(self.model).empty(), self.tolerance / 5
         stops = 1 << TOO_SHARP
-        return run_legs(self.eq, self.series, 1, tight, stops, vector.copy(), legs, out)[1] == DONE
+        return (
+            run_segments(self.eq, self.series, 1, tight, stops, vector.copy(), segments, out)[1]
+            == DONE
+        )
 
     def doubt(self, vector: Floats) -> float:
         return float(np.sqrt(max(np.trace(self.view(vector).doubt), 0) / self.dims))

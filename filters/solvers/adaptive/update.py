@@ -40,7 +40,7 @@ from zakai.filters.solvers.adaptive.expansion import (
     sum_terms,
 )
 
-# What a leg finds out, as entries of a vector.
+# What a segment finds out, as entries of a vector.
 EVIDENCE, SURPRISE, SHAPE_ERROR, SECOND_PEAK, SPAN_ERROR, UNDEFINED_MASS, SKIPPED, TOP = range(8)
 FINDINGS = 8
 
@@ -49,15 +49,15 @@ NEARLY_QUADRATIC = 0.25  # nats, root mean square
 
 @routine
 def weigh(
-    eq: Equations, series: Series, leg: Floats, spans: bool, density: Density, found: Floats
+    eq: Equations, series: Series, segment: Floats, spans: bool, density: Density, found: Floats
 ) -> None:
     dims, count = series.nodes.shape
     masses = node_masses(series, density.coefficients)
     roughness = vector(len(eq.channels))
     points, logs = affine(density.mean, density.root, series.nodes), vector(count)
     if spans:
-        found[SPAN_ERROR] = assess_spans(eq, leg, points, masses, roughness)
-    log_likelihood(eq, leg, spans, roughness, points, masses, logs, vector(count))
+        found[SPAN_ERROR] = assess_spans(eq, segment, points, masses, roughness)
+    log_likelihood(eq, segment, spans, roughness, points, masses, logs, vector(count))
     centre, root, misfit = _newton_step(series, logs, vector(dims), identity(dims), False)
     if not misfit < NEARLY_QUADRATIC:
         factors = vector(count)
@@ -67,17 +67,17 @@ def weigh(
         centre, root, change = _match(series, masses)
         if not change < 0.5:
             centre, root, evidence = _settle(
-                eq, series, leg, spans, roughness, density, vector(dims), identity(dims)
+                eq, series, segment, spans, roughness, density, vector(dims), identity(dims)
             )
             found[SECOND_PEAK] += _second_peak(
-                eq, series, leg, spans, roughness, density, logs, centre, root, evidence
+                eq, series, segment, spans, roughness, density, logs, centre, root, evidence
             )
 
     terms = len(density.coefficients)
     normal = magnitude(density.coefficients[1:]) == 0
     for attempt in range(5):
         nodes = affine(centre, root, series.nodes)
-        logs, undefined, ordinary = _logs_at(eq, leg, spans, roughness, density, nodes)
+        logs, undefined, ordinary = _logs_at(eq, segment, spans, roughness, density, nodes)
         for p in range(count):
             for i in range(dims):
                 logs[p] += (series.nodes[i, p] ** 2 - nodes[i, p] ** 2) / 2
@@ -125,14 +125,14 @@ def weigh(
 
 @routine
 def _logs_at(
-    eq: Equations, leg: Floats, spans: bool, roughness: Floats, density: Density, nodes: Floats
+    eq: Equations, segment: Floats, spans: bool, roughness: Floats, density: Density, nodes: Floats
 ) -> tuple[Floats, Floats, float]:
     logs, undefined = vector(nodes.shape[1]), vector(nodes.shape[1])
     points = affine(density.mean, density.root, nodes)
     return (
         logs,
         undefined,
-        log_likelihood(eq, leg, spans, roughness, points, vector(0), logs, undefined),
+        log_likelihood(eq, segment, spans, roughness, points, vector(0), logs, undefined),
     )
 
 
@@ -204,7 +204,7 @@ def _newton_step(
 def _settle(
     eq: Equations,
     series: Series,
-    leg: Floats,
+    segment: Floats,
     spans: bool,
     roughness: Floats,
     density: Density,
@@ -215,7 +215,9 @@ def _settle(
     dims = len(centre)
     evidence = 0.0
     for _ in range(40):
-        logs = _logs_at(eq, leg, spans, roughness, density, affine(centre, root, series.nodes))[0]
+        logs = _logs_at(eq, segment, spans, roughness, density, affine(centre, root, series.nodes))[
+            0
+        ]
         evidence = dot(logs, series.weights)
         evidence += (dims - dot(centre, centre) - dot(root.ravel(), root.ravel())) / 2
         new_centre, new_root, _ = _newton_step(series, logs, centre, root, True)
@@ -234,7 +236,7 @@ def _settle(
 def _second_peak(
     eq: Equations,
     series: Series,
-    leg: Floats,
+    segment: Floats,
     spans: bool,
     roughness: Floats,
     density: Density,
@@ -273,7 +275,9 @@ def _second_peak(
     for i in range(dims):
         start[i] = series.nodes[i, suspect]
     scale(narrow.ravel(), 0.1)
-    other, _, other_evidence = _settle(eq, series, leg, spans, roughness, density, start, narrow)
+    other, _, other_evidence = _settle(
+        eq, series, segment, spans, roughness, density, start, narrow
+    )
     apart = affine(origin, whiten, other.reshape((dims, 1))).ravel()
     if dot(apart, apart) > 9:
         unseen += math.exp(min(other_evidence - evidence, 0.0)) * dot(apart, apart) / 2

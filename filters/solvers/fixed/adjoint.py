@@ -11,12 +11,12 @@ from zakai.filters.kernels.compiling import kernel
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import LEAD, START
 from zakai.filters.kernels.vectors import vector
-from zakai.filters.solvers.fixed.generator import Motion, assemble
+from zakai.filters.solvers.fixed.generator import Generator, assemble
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature
 from zakai.filters.solvers.fixed.operators import Ladder
 from zakai.filters.solvers.fixed.propagate import propagate
 from zakai.filters.solvers.fixed.solver import FixedSolver
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
 MOST_PIECES = 2000  # of one gap, when the motion depends on t
 
@@ -26,18 +26,18 @@ def _propagate(
     eq: Equations,
     grid: Grid,
     rule: Quadrature,
-    motion: Motion,
+    motion: Generator,
     ladder: Ladder,
-    leg: Floats,
+    segment: Floats,
     pair: Floats,
 ) -> bool:
-    start, duration, nodes = leg[START], leg[LEAD], pair.shape[1]
+    start, duration, nodes = segment[START], segment[LEAD], pair.shape[1]
     return propagate(
-        eq, grid, rule, motion, ladder, 1, leg, start, duration, vector(0), pair, vector(nodes)
+        eq, grid, rule, motion, ladder, 1, segment, start, duration, vector(0), pair, vector(nodes)
     )[1]
 
 
-def _transposed(motion: Motion) -> Motion:
+def _transposed(motion: Generator) -> Generator:
     """The cross terms are symmetric, so only the lines change."""
     return motion._replace(lines=np.ascontiguousarray(motion.lines.swapaxes(2, 3)))
 
@@ -47,7 +47,7 @@ class Adjoint:
 
     def __init__(self, solver: FixedSolver) -> None:
         self.solver = solver
-        self.editor = LegEditor(solver.model)
+        self.editor = SegmentEditor(solver.model)
         ladder = solver.operators.ladder
         self.ladder = ladder._replace(rungs=np.ascontiguousarray(ladder.rungs.swapaxes(1, 2)))
         self.motion = _transposed(solver.operators.motion)
@@ -61,10 +61,10 @@ class Adjoint:
         self.pair[1] = self.pair[0] * np.clip(z, -6, 6)
         self.causes = causes
 
-    def step_back(self, leg: Floats, masses: Floats) -> None:
-        """`masses` are the filter's near this leg; they set the increments' small correction."""
+    def step_back(self, segment: Floats, masses: Floats) -> None:
+        """`masses` are the filter's near this segment; they set the increments' small correction."""
         eq, grid = self.solver.eq, self.solver.grid
-        for part in reversed(self.editor.parts(leg)):
+        for part in reversed(self.editor.parts(segment)):
             if part[LEAD]:
                 self._move_back(part)
                 continue

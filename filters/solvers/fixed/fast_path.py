@@ -58,10 +58,10 @@ def cruise(
     tables: Tables,
     tolerances: Floats,
     state: Floats,
-    legs: Floats,
+    segments: Floats,
     out: Floats,
 ) -> int:
-    """Take legs until one is irregular or doubtful; return how many were taken."""
+    """Take segments until one is irregular or doubtful; return how many were taken."""
     size = grid.size
     pair = state[VECTORS : VECTORS + 2 * size].reshape((2, size))
     if state[CAUSES] or state[LIMIT] > HEADROOM:
@@ -77,7 +77,7 @@ def cruise(
         pair,
         matrix(2, size),
         matrix(3, size),
-        legs,
+        segments,
         out,
     )
 
@@ -94,16 +94,16 @@ def _cruise(
     pair: Floats,
     moved: Floats,
     work: Floats,
-    legs: Floats,
+    segments: Floats,
     out: Floats,
 ) -> int:
     size, count = grid.size, len(channels)
     weights, logs, masses = grid.root_weights, work[0], work[1]
     zeroth, first, second = tables.moments[0], tables.moments[1], tables.moments[2]
     density, error, new_density, new_error = pair[0], pair[1], moved[0], moved[1]
-    for index in range(len(legs)):
-        leg = legs[index]
-        if not _is_plain(channels, step, leg):
+    for index in range(len(segments)):
+        segment = segments[index]
+        if not _is_plain(channels, step, segment):
             return index
         rung = tables.half_step + (1 if state[OWED] else 0)
         product(ladder.rungs[rung], pair, moved)
@@ -117,7 +117,7 @@ def _cruise(
 
         ordinary, variances, shortfall = 0.0, 1.0, 0.0
         for c in range(count):
-            value, signal = leg[VALUES + c], tables.signals[c]
+            value, signal = segment[VALUES + c], tables.signals[c]
             if channels[c, KIND] == INCREMENT:
                 factor = variance_factor(min(dot(tables.roughness[c], masses) * per_mass, 3.0))
                 precision, reading = 0.5 / (step * factor), value / tables.noise[c]
@@ -128,7 +128,7 @@ def _cruise(
                     miss += masses[i] * difference
                     square += masses[i] * difference * difference
                 spread = max(square * per_mass - (miss * per_mass) ** 2, 0.0) + step * factor
-                leg[VALUES + 2 * count + c] = miss * per_mass / math.sqrt(spread)
+                segment[VALUES + 2 * count + c] = miss * per_mass / math.sqrt(spread)
                 ordinary -= tables.log_scale[c]
                 variances *= factor
                 shortfall += ALLOWANCE
@@ -138,7 +138,7 @@ def _cruise(
                 for i in range(size):
                     logs[i] += value * log_signal[i] - signal[i] - peak
                     expected += masses[i] * signal[i]
-                leg[VALUES + 2 * count + c] = expected * per_mass
+                segment[VALUES + 2 * count + c] = expected * per_mass
                 ordinary += peak - (math.lgamma(value + 1) if value > 1 else 0.0)
                 shortfall += ALLOWANCE
 
@@ -178,27 +178,33 @@ def _cruise(
             assign(density, new_density)
             assign(error, new_error)
             unchecked = 0.0
-        state[OWED], state[UNCHECKED], leg[EXPOSURE] = step / 2, unchecked, rate * per_mass * step
+        state[OWED], state[UNCHECKED], segment[EXPOSURE] = (
+            step / 2,
+            unchecked,
+            rate * per_mass * step,
+        )
         state[AGE] += 1
         state[LOG_LIKELIHOOD] += ordinary + evidence
         out[index, 0], out[index, 1] = tables.centre + mean, variance
         out[index, 2], out[index, 3] = state[LOG_LIKELIHOOD], 0.0
-    return len(legs)
+    return len(segments)
 
 
 @inlined
-def _is_plain(channels: Floats, step: float, leg: Floats) -> bool:
+def _is_plain(channels: Floats, step: float, segment: Floats) -> bool:
     """One step long, with every span read, every detector on, and nothing else."""
     count = len(channels)
     for c in range(count):
-        value, extent = leg[VALUES + c], leg[VALUES + count + c]
+        value, extent = segment[VALUES + c], segment[VALUES + count + c]
         if channels[c, KIND] <= COUNT:
             if extent != step or math.isnan(value):
                 return False
         elif not math.isnan(value) or (extent == 0 and channels[c, KIND] == EVENT):
             return False
     return bool(
-        leg[MARKS] == leg[SPAN_DOUBT] == 0 and leg[LEAD] == step / 2 and leg[LAG] == step / 2
+        segment[MARKS] == segment[SPAN_DOUBT] == 0
+        and segment[LEAD] == step / 2
+        and segment[LAG] == step / 2
     )
 
 

@@ -25,7 +25,7 @@ from zakai.filters.solvers.fixed.grid import Grid, Quadrature
 from zakai.filters.solvers.fixed.products import add_along
 
 
-class Motion(NamedTuple):
+class Generator(NamedTuple):
     lines: Floats  # [axis, line, column, row]; empty if the motion changes with t or an input
     cross: Floats  # [i * dims + j, node]: a's entries, if any off the diagonal is not zero
     norm: float  # about the largest eigenvalue's size
@@ -33,7 +33,7 @@ class Motion(NamedTuple):
 
 
 @kernel
-def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: Floats) -> Motion:
+def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: Floats) -> Generator:
     (dims, nodes), size, count = grid.points.shape, grid.size, rule.points.shape[1]
     lines = np.zeros((dims, nodes // size, size, size))
     points, flux = matrix(dims, count), matrix(count, size)
@@ -71,12 +71,17 @@ def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: F
     for i in range(dims):
         for j in range(i):
             coupling += magnitude(cross[i * dims + j]) * rule.wavenumber[i] * rule.wavenumber[j]
-    return Motion(lines, cross if coupling > 0 else matrix(0, 0), norm + coupling, undefined)
+    return Generator(lines, cross if coupling > 0 else matrix(0, 0), norm + coupling, undefined)
 
 
 @kernel
 def apply_generator(
-    grid: Grid, rule: Quadrature, motion: Motion, potential: Floats, source: Floats, target: Floats
+    grid: Grid,
+    rule: Quadrature,
+    motion: Generator,
+    potential: Floats,
+    source: Floats,
+    target: Floats,
 ) -> None:
     """target = (L* + potential) source, for a pair of vectors."""
     (dims, nodes), size = grid.points.shape, grid.size

@@ -1,4 +1,4 @@
-"""Take legs on a fixed basis, and judge each one before it is kept."""
+"""Take segments on a fixed basis, and judge each one before it is kept."""
 
 import math
 
@@ -17,7 +17,7 @@ from zakai.filters.flags import (
 from zakai.filters.kernels.compiling import kernel, routine
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.reference import Bundle
+from zakai.filters.kernels.reference import Reference
 from zakai.filters.kernels.segments import (
     AGE,
     CAUSES,
@@ -76,18 +76,20 @@ MOTION_SHARE = 0.02  # of the highest modes that motion leaves, counted as error
 SCHEME_DEPARTURE = 0.05  # from splitting in one row, past which chaos and yau give way to it
 
 
-Setup = Bundle[tuple[Equations, Operators, Floats]]
+Setup = Reference[tuple[Equations, Operators, Floats]]
 
 
 @kernel
 def set_up(eq: Equations, operators: Operators, tolerances: Floats) -> Setup:
     """`tolerances` bound the spectral tail and the edge contact."""
-    return Bundle((eq, operators, tolerances))
+    return Reference((eq, operators, tolerances))
 
 
 @kernel
-def run_legs(setup: Setup, stops: int, state: Floats, legs: Floats, out: Floats) -> tuple[int, int]:
-    """Return how many legs were taken, and why no more.
+def run_segments(
+    setup: Setup, stops: int, state: Floats, segments: Floats, out: Floats
+) -> tuple[int, int]:
+    """Return how many segments were taken, and why no more.
 
     Bit TOO_SHARP or OFF_EDGE of `stops` says that the caller can mend that fault; otherwise it
     is flagged.
@@ -99,7 +101,7 @@ def run_legs(setup: Setup, stops: int, state: Floats, legs: Floats, out: Floats)
     pair = trial[VECTORS : VECTORS + 2 * nodes].reshape((2, nodes))
     memory = trial[VECTORS + 2 * nodes :]
     index = 0
-    while index < len(legs):
+    while index < len(segments):
         if tables.half_step >= 0:
             index += cruise(
                 eq.channels,
@@ -109,12 +111,12 @@ def run_legs(setup: Setup, stops: int, state: Floats, legs: Floats, out: Floats)
                 tables,
                 tolerances,
                 state,
-                legs[index:],
+                segments[index:],
                 out[index:],
             )
-            if index == len(legs):
+            if index == len(segments):
                 break
-        leg = legs[index]
+        segment = segments[index]
         assign(trial, state)
         if trial[OWED]:
             product(ladder.rungs[tables.half_step], duplicate(pair), pair)
@@ -122,24 +124,34 @@ def run_legs(setup: Setup, stops: int, state: Floats, legs: Floats, out: Floats)
             trial[OWED] = 0.0
         found, undefined = vector(FINDINGS), vector(nodes)
         rival = duplicate(pair) if scheme.kind != SPLITTING else matrix(0, 0)
-        split_step(eq, grid, rule, motion, ladder, scheme.substeps, leg, pair, undefined, found)
+        split_step(eq, grid, rule, motion, ladder, scheme.substeps, segment, pair, undefined, found)
         departure = 0.0
-        instants = has_readings(eq, leg, False)
-        if scheme.kind != SPLITTING and is_regular(eq, leg):  # noqa: SIM102
-            if scheme_step(eq, grid, rule, motion, ladder, scheme, leg, rival, memory):
+        instants = has_readings(eq, segment, False)
+        if scheme.kind != SPLITTING and is_regular(eq, segment):  # noqa: SIM102
+            if scheme_step(eq, grid, rule, motion, ladder, scheme, segment, rival, memory):
                 departure = _prefer(grid, rival, scheme.kind == EULER, pair)
-        if len(memory) and (instants or not is_regular(eq, leg)):
+        if len(memory) and (instants or not is_regular(eq, segment)):
             memory[POSITION] = 0
         if instants:
-            weigh(eq, grid, leg, False, pair, undefined, found)
+            weigh(eq, grid, segment, False, pair, undefined, found)
         status = _judge(
-            eq, grid, tolerances, stops, leg, departure, found, undefined, trial, pair, out[index]
+            eq,
+            grid,
+            tolerances,
+            stops,
+            segment,
+            departure,
+            found,
+            undefined,
+            trial,
+            pair,
+            out[index],
         )
         if status != DONE:
             return index, status
         assign(state, trial)
         index += 1
-        if is_long(leg, eq.step):
+        if is_long(segment, eq.step):
             break
     return index, DONE
 
@@ -164,7 +176,7 @@ def _judge(
     grid: Grid,
     tolerances: Floats,
     stops: int,
-    leg: Floats,
+    segment: Floats,
     departure: float,
     found: Floats,
     undefined: Floats,
@@ -210,7 +222,7 @@ def _judge(
     symptoms = (
         (UNDER_RESOLVED, min((3 * tail) ** 2 + 4 * ringing, 3.0)),
         (RANGE_EDGE, min(4 * edge, 10.0) if at_edge else 0.0),
-        (COARSE_SPAN, max(found[SPAN_ERROR], leg[SPAN_DOUBT])),
+        (COARSE_SPAN, max(found[SPAN_ERROR], segment[SPAN_DOUBT])),
         (UNDEFINED, min(30 * undefined_mass, 3.0)),
     )
     for cause, size in symptoms:
@@ -228,7 +240,7 @@ def _judge(
             causes = UNSTABLE
         else:
             causes = OUTLIER if impossible else RANGE_EDGE if at_edge else UNDER_RESOLVED
-    flags = flags_of(state, present, causes) | int(leg[MARKS]) | (OUTLIER if impossible else 0)
+    flags = flags_of(state, present, causes) | int(segment[MARKS]) | (OUTLIER if impossible else 0)
     state[AGE] += 1
     state[LOG_LIKELIHOOD] += found[EVIDENCE]
     write_estimate(out, mean, covariance, state[LOG_LIKELIHOOD], flags)

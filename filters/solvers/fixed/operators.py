@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from zakai.filters.arrays import Floats, Ints
-from zakai.filters.solvers.fixed.generator import Motion
+from zakai.filters.solvers.fixed.generator import Generator
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature
 
 SPLITTING, CHAOS, YAU, EULER = range(4)
@@ -55,7 +55,7 @@ class Tables(NamedTuple):
 class Operators(NamedTuple):
     grid: Grid
     rule: Quadrature
-    motion: Motion
+    motion: Generator
     ladder: Ladder
     scheme: Scheme
     tables: Tables

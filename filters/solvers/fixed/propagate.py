@@ -21,7 +21,7 @@ from zakai.filters.kernels.vectors import (
     scale,
     vector,
 )
-from zakai.filters.solvers.fixed.generator import Motion, apply_generator, assemble
+from zakai.filters.solvers.fixed.generator import Generator, apply_generator, assemble
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature
 from zakai.filters.solvers.fixed.health import add_doubt
 from zakai.filters.solvers.fixed.operators import Ladder
@@ -37,10 +37,10 @@ def propagate(
     eq: Equations,
     grid: Grid,
     rule: Quadrature,
-    motion: Motion,
+    motion: Generator,
     ladder: Ladder,
     substeps: int,
-    leg: Floats,
+    segment: Floats,
     start: float,
     duration: float,
     extra: Floats,
@@ -60,20 +60,20 @@ def propagate(
         len(ladder.sweeps)
         and (halves == 1 or halves == 2)
         and not len(extra)
-        and _all_detectors_on(eq, leg)
+        and _all_detectors_on(eq, segment)
     ):
         # The axes' order is reversed in the second half of a step, which makes the order two.
         for half in range(int(halves)):
-            growth += _sweep(ladder.sweeps, half == 1 or start > leg[START], pair)
+            growth += _sweep(ladder.sweeps, half == 1 or start > segment[START], pair)
         return growth, False
-    if len(ladder.rungs) and not len(extra) and _all_detectors_on(eq, leg):
+    if len(ladder.rungs) and not len(extra) and _all_detectors_on(eq, segment):
         count = float(np.floor(duration / ladder.base + 1e-9))
         growth = _climb(ladder.rungs, ladder.logs, count, pair)
         duration -= count * ladder.base
         if not 1e-9 * ladder.base < duration <= ladder.base:
             return growth, False
 
-    inputs = inputs_of(leg, len(eq.channels), False)
+    inputs = inputs_of(segment, len(eq.channels), False)
     pieces = np.ceil(duration / eq.step * 2 * substeps - 1e-9) if eq.timed else 1.0
     piece = duration / max(pieces, 1.0)
     work = GAP_BUDGET
@@ -86,7 +86,7 @@ def propagate(
         time = start + (skipped + index + 0.5) * piece
         now = motion if len(motion.lines) else assemble(eq, grid, rule, time, inputs)
         add_scaled(undefined, 1.0, now.undefined)
-        potential = event_rate(eq, leg, grid.points, time, undefined)
+        potential = event_rate(eq, segment, grid.points, time, undefined)
         scale(potential, -1.0)
         if len(extra):
             add_scaled(potential, 1.0, extra)
@@ -109,8 +109,8 @@ def propagate(
 
 
 @leaf
-def _all_detectors_on(eq: Equations, leg: Floats) -> bool:
-    extents = extents_of(leg, len(eq.channels))
+def _all_detectors_on(eq: Equations, segment: Floats) -> bool:
+    extents = extents_of(segment, len(eq.channels))
     for c in range(len(extents)):
         if eq.channels[c, KIND] == EVENT and extents[c] == 0:
             return False
@@ -183,7 +183,12 @@ def _by_squaring(
 
 @routine
 def _by_series(
-    grid: Grid, rule: Quadrature, motion: Motion, potential: Floats, duration: float, pair: Floats
+    grid: Grid,
+    rule: Quadrature,
+    motion: Generator,
+    potential: Floats,
+    duration: float,
+    pair: Floats,
 ) -> float:
     term, following = duplicate(pair), matrix(2, pair.shape[1])
     precision = 1e-13 if len(grid.points) == 1 else 1e-8

@@ -38,7 +38,7 @@ from zakai.filters.kernels.vectors import (
     multiply,
     vector,
 )
-from zakai.filters.solvers.fixed.generator import Motion, apply_generator, assemble
+from zakai.filters.solvers.fixed.generator import Generator, apply_generator, assemble
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature
 from zakai.filters.solvers.fixed.operators import CHAOS, EULER, YAU, Ladder, Scheme
 from zakai.filters.solvers.fixed.products import product
@@ -54,16 +54,16 @@ POSITION, INTEGRALS = range(2)
 
 
 @leaf
-def is_regular(eq: Equations, leg: Floats) -> bool:
-    """Whether the leg is one step long, with every span read and every detector on."""
+def is_regular(eq: Equations, segment: Floats) -> bool:
+    """Whether the segment is one step long, with every span read and every detector on."""
     channels = len(eq.channels)
     for c in range(channels):
-        kind, extent = eq.channels[c, KIND], leg[VALUES + channels + c]
-        if kind <= COUNT and (extent != eq.step or math.isnan(leg[VALUES + c])):
+        kind, extent = eq.channels[c, KIND], segment[VALUES + channels + c]
+        if kind <= COUNT and (extent != eq.step or math.isnan(segment[VALUES + c])):
             return False
         if kind == EVENT and extent == 0:
             return False
-    return bool(leg[LEAD] == leg[LAG] == eq.step / 2)
+    return bool(segment[LEAD] == segment[LAG] == eq.step / 2)
 
 
 @routine
@@ -71,16 +71,16 @@ def scheme_step(
     eq: Equations,
     grid: Grid,
     rule: Quadrature,
-    motion: Motion,
+    motion: Generator,
     ladder: Ladder,
     scheme: Scheme,
-    leg: Floats,
+    segment: Floats,
     pair: Floats,
     memory: Floats,
 ) -> bool:
-    """Move the density over a regular leg, or return False to leave the leg to splitting."""
+    """Move the density over a regular segment, or return False to leave the segment to splitting."""
     nodes, step = pair.shape[1], eq.step
-    sensors, increments, count_rate, jumps = _read(eq, grid, leg)
+    sensors, increments, count_rate, jumps = _read(eq, grid, segment)
     counted = largest(jumps[1]) != 0 or jumps[1, 0] != 0
     integrals = vector(len(increments) * scheme.modes)
     if scheme.block > 1:
@@ -127,13 +127,13 @@ def scheme_step(
             dense = scheme.matrices[level]
 
     for half in range(2 * substeps):
-        start, duration = leg[START] + half * step / (2 * substeps), step / (2 * substeps)
+        start, duration = segment[START] + half * step / (2 * substeps), step / (2 * substeps)
         if scheme.kind != YAU and half % 2 and (len(dense) or scheme.kind == EULER):
             continue  # these take a sub-step whole
         if scheme.kind == EULER:
-            inputs = inputs_of(leg, len(eq.channels), False)
+            inputs = inputs_of(segment, len(eq.channels), False)
             now = motion if len(motion.lines) else assemble(eq, grid, rule, start, inputs)
-            rate = event_rate(eq, leg, grid.points, start, ignored)
+            rate = event_rate(eq, segment, grid.points, start, ignored)
             for i in range(nodes):
                 rate[i] = potential[i] - rate[i] + factors[i] / step
             apply_generator(grid, rule, now, rate, pair, moved)
@@ -146,7 +146,18 @@ def scheme_step(
             rescale(moved, pair)
         else:
             propagate(
-                eq, grid, rule, motion, ladder, 1, leg, start, duration, potential, pair, ignored
+                eq,
+                grid,
+                rule,
+                motion,
+                ladder,
+                1,
+                segment,
+                start,
+                duration,
+                potential,
+                pair,
+                ignored,
             )
     if counted:
         exponentiate(jumps[1])
@@ -156,16 +167,16 @@ def scheme_step(
 
 
 @routine
-def _read(eq: Equations, grid: Grid, leg: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _read(eq: Equations, grid: Grid, segment: Floats) -> tuple[Floats, Floats, Floats, Floats]:
     """s, y, the counts' rate, and the logs of their factors before and after the step."""
     channels, nodes, step = len(eq.channels), grid.points.shape[1], eq.step
-    time, inputs = leg[START] + leg[LEAD], inputs_of(leg, channels, False)
+    time, inputs = segment[START] + segment[LEAD], inputs_of(segment, channels, False)
     sensors, increments = matrix(channels, nodes), vector(channels)
     count_rate, jumps = vector(nodes), matrix(2, nodes)
     signal, noise, ignored = vector(nodes), vector(nodes), vector(nodes)
     found = 0
     for c in range(channels):
-        kind, value = eq.channels[c, KIND], leg[VALUES + c]
+        kind, value = eq.channels[c, KIND], segment[VALUES + c]
         if kind > COUNT:
             continue
         evaluate(eq, signal_formula(eq, c), grid.points, time, inputs, signal, ignored)

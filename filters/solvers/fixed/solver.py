@@ -11,7 +11,7 @@ from zakai.filters.kernels.segments import DONE, OFF_EDGE, TOO_SHARP
 from zakai.filters.model.description import Model
 from zakai.filters.solvers.fixed.grid import outer
 from zakai.filters.solvers.fixed.health import doubt
-from zakai.filters.solvers.fixed.kernel import raise_doubt, run_legs, set_up
+from zakai.filters.solvers.fixed.kernel import raise_doubt, run_segments, set_up
 from zakai.filters.solvers.fixed.operators import (
     HEADROOM,
     LIMIT,
@@ -22,7 +22,7 @@ from zakai.filters.solvers.fixed.operators import (
 )
 from zakai.filters.solvers.fixed.schemes import INTEGRALS
 from zakai.filters.solvers.protocol import Cloud, Layout
-from zakai.filters.solvers.segment_edits import LegEditor
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
 # The spectral tail, by dimension, above which a finer basis is taken if there is one.
 TAIL_TOLERANCE = {1: 1e-4, 2: 2e-3, 3: 5e-3}
@@ -93,14 +93,14 @@ class FixedSolver:
             pair = pair @ self.operators.ladder.rungs[self.operators.tables.half_step]
         return np.asarray(pair / (self.grid.root_weights @ pair[0]))
 
-    def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        return run_legs(self._setup, stops, vector, legs, out)
+    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
+        return run_segments(self._setup, stops, vector, segments, out)
 
     def holds(self, vector: Floats) -> bool:
         out = np.empty((1, self.dims * (self.dims + 1) + 2))
         stops = 1 << TOO_SHARP | 1 << OFF_EDGE
-        legs = LegEditor(self.model).empty()
-        return run_legs(self._strict_setup, stops, vector.copy(), legs, out)[1] == DONE
+        segments = SegmentEditor(self.model).empty()
+        return run_segments(self._strict_setup, stops, vector.copy(), segments, out)[1] == DONE
 
     def doubt(self, vector: Floats) -> float:
         mean, covariance = weighted_moments(self.eq.states, *self.cloud(vector))

@@ -18,13 +18,13 @@ from zakai.filters.kernels.compiling import leaf, routine
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import EXPOSURE, stretch_of
 from zakai.filters.kernels.vectors import dot, exponentiate, multiply, scale, vector
-from zakai.filters.solvers.fixed.generator import Motion, truncate
+from zakai.filters.solvers.fixed.generator import Generator, truncate
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature
 from zakai.filters.solvers.fixed.health import masses_of, novelty, spectral_tail
 from zakai.filters.solvers.fixed.operators import Ladder
 from zakai.filters.solvers.fixed.propagate import propagate
 
-# What a leg finds out, as entries of a vector.
+# What a segment finds out, as entries of a vector.
 EVIDENCE, SURPRISE, TAIL, INFORMATION, LEAK, SPAN_ERROR, SKIPPED, FINDINGS = range(8)
 
 
@@ -33,21 +33,21 @@ def split_step(
     eq: Equations,
     grid: Grid,
     rule: Quadrature,
-    motion: Motion,
+    motion: Generator,
     ladder: Ladder,
     substeps: int,
-    leg: Floats,
+    segment: Floats,
     pair: Floats,
     undefined: Floats,
     found: Floats,
 ) -> None:
-    """Take a leg up to its instant readings."""
-    spans = has_readings(eq, leg, True)
-    leg[EXPOSURE] = 0.0
+    """Take a segment up to its instant readings."""
+    spans = has_readings(eq, segment, True)
+    segment[EXPOSURE] = 0.0
     for half in range(0 if spans else 1, 2):
-        start, duration = stretch_of(leg, spans, half)
+        start, duration = stretch_of(segment, spans, half)
         if half and spans:
-            weigh(eq, grid, leg, True, pair, undefined, found)
+            weigh(eq, grid, segment, True, pair, undefined, found)
         if duration > 0:
             before = dot(grid.root_weights, pair[0])
             growth, skipped = propagate(
@@ -57,7 +57,7 @@ def split_step(
                 motion,
                 ladder,
                 substeps,
-                leg,
+                segment,
                 start,
                 duration,
                 vector(0),
@@ -66,10 +66,10 @@ def split_step(
             )
             growth += normalise(grid, pair) - math.log(before)
             found[SKIPPED] += skipped
-            if is_listening(eq, leg):
+            if is_listening(eq, segment):
                 found[EVIDENCE] += growth
                 found[SURPRISE] -= growth
-                leg[EXPOSURE] -= growth
+                segment[EXPOSURE] -= growth
             elif not math.isfinite(growth):
                 found[EVIDENCE] = math.nan
             elif not skipped:
@@ -80,7 +80,7 @@ def split_step(
 def weigh(
     eq: Equations,
     grid: Grid,
-    leg: Floats,
+    segment: Floats,
     spans: bool,
     pair: Floats,
     undefined: Floats,
@@ -89,8 +89,10 @@ def weigh(
     masses = masses_of(grid, pair[0])
     roughness, factors = vector(len(eq.channels)), vector(len(masses))
     if spans:
-        found[SPAN_ERROR] = assess_spans(eq, leg, grid.points, masses, roughness)
-    ordinary = log_likelihood(eq, leg, spans, roughness, grid.points, masses, factors, undefined)
+        found[SPAN_ERROR] = assess_spans(eq, segment, grid.points, masses, roughness)
+    ordinary = log_likelihood(
+        eq, segment, spans, roughness, grid.points, masses, factors, undefined
+    )
     top = exponentiate(factors)
     multiply(pair[0], factors)
     multiply(pair[1], factors)

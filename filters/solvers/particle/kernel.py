@@ -67,15 +67,15 @@ _EVIDENCE, _SURPRISE, _SPAN_ERROR, _SKIPPED, _SURVIVORS, _SAMPLING, _FINDINGS = 
 
 
 @kernel
-def take_leg(
+def take_segment(
     eq: Equations,
     substeps: int,
     random: np.random.Generator,
     state: Floats,
-    leg: Floats,
+    segment: Floats,
     out: Floats,
 ) -> bool:
-    """Return False, with the state unchanged, if the leg leaves next to no particles."""
+    """Return False, with the state unchanged, if the segment leaves next to no particles."""
     dims = len(eq.states)
     first = DOUBT + dims * dims
     count = (len(state) - first) // (dims + 2)
@@ -86,23 +86,25 @@ def take_leg(
     weights, families = cloud[0], cloud[-1]
     points = trial[first + count : len(trial) - count].reshape((dims, count))
     found, undefined = vector(_FINDINGS), vector(count)
-    found[_SURVIVORS], leg[EXPOSURE] = count, 0.0
+    found[_SURVIVORS], segment[EXPOSURE] = count, 0.0
     if dot(weights, weights) * count > 2:
         _resample(eq, random, weights, points, families)
     doubtful = dot(doubt.ravel(), doubt.ravel()) > 0
     before = duplicate(points) if doubtful else matrix(0, 0)
     earlier = weighted_moments(eq.states, points, weights)[1] if doubtful else matrix(0, 0)
-    spans = has_readings(eq, leg, True)
+    spans = has_readings(eq, segment, True)
     for half in range(0 if spans else 1, 2):
-        start, duration = stretch_of(leg, spans, half)
+        start, duration = stretch_of(segment, spans, half)
         if duration > 0:
-            _advance(eq, substeps, random, leg, start, duration, weights, points, undefined, found)
-        if has_readings(eq, leg, half == 0):
+            _advance(
+                eq, substeps, random, segment, start, duration, weights, points, undefined, found
+            )
+        if has_readings(eq, segment, half == 0):
             logs, roughness = vector(count), vector(len(eq.channels))
             if half == 0:
-                found[_SPAN_ERROR] = assess_spans(eq, leg, points, weights, roughness)
+                found[_SPAN_ERROR] = assess_spans(eq, segment, points, weights, roughness)
             ordinary = log_likelihood(
-                eq, leg, half == 0, roughness, points, weights, logs, undefined
+                eq, segment, half == 0, roughness, points, weights, logs, undefined
             )
             _reweigh(logs, ordinary, weights, found)
 
@@ -120,8 +122,8 @@ def take_leg(
         found[_SAMPLING] = 0.0
         for p in range(count):
             families[p] = p
-    found[_SPAN_ERROR] = max(found[_SPAN_ERROR], leg[SPAN_DOUBT])
-    flags = _judge(found, dot(weights, undefined), covariance, trial, doubt) | int(leg[MARKS])
+    found[_SPAN_ERROR] = max(found[_SPAN_ERROR], segment[SPAN_DOUBT])
+    flags = _judge(found, dot(weights, undefined), covariance, trial, doubt) | int(segment[MARKS])
     trial[AGE] += 1
     trial[DRAWS] += 1
     trial[LOG_LIKELIHOOD] += found[_EVIDENCE]
@@ -135,7 +137,7 @@ def _advance(
     eq: Equations,
     substeps: int,
     random: np.random.Generator,
-    leg: Floats,
+    segment: Floats,
     start: float,
     duration: float,
     weights: Floats,
@@ -143,7 +145,7 @@ def _advance(
     undefined: Floats,
     found: Floats,
 ) -> None:
-    inputs, listening = inputs_of(leg, len(eq.channels), False), is_listening(eq, leg)
+    inputs, listening = inputs_of(segment, len(eq.channels), False), is_listening(eq, segment)
     exact = eq.linear and not eq.timed and not listening
     steps = 1.0 if exact else max(np.ceil(duration / eq.step * substeps - 1e-9), 1.0)
     taken = min(steps, 2 * substeps + np.floor(GAP_BUDGET / (len(weights) + 200)))
@@ -154,11 +156,11 @@ def _advance(
         time = start + (steps - taken + index) * step
         if listening:  # the trapezoid rule
             share = 0.5 if index == 0 or index == taken else 1.0
-            add_scaled(exposure, -share * step, event_rate(eq, leg, points, time, undefined))
+            add_scaled(exposure, -share * step, event_rate(eq, segment, points, time, undefined))
         if index < taken:
             move(eq, random, time, step, inputs, points, undefined)
     if listening:
-        leg[EXPOSURE] -= _reweigh(exposure, 0.0, weights, found)
+        segment[EXPOSURE] -= _reweigh(exposure, 0.0, weights, found)
 
 
 @routine

@@ -8,7 +8,7 @@ from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.kernels.segments import DONE, LOST
 from zakai.filters.model.description import Model
 from zakai.filters.solvers.particle.families import sampling_variance
-from zakai.filters.solvers.particle.kernel import DOUBT, DRAWS, take_leg
+from zakai.filters.solvers.particle.kernel import DOUBT, DRAWS, take_segment
 from zakai.filters.solvers.particle.motion import confine
 from zakai.filters.solvers.protocol import Cloud, Layout
 
@@ -44,10 +44,10 @@ class ParticleSolver:
             [np.zeros(self._first), weights, points.ravel(), np.arange(len(weights))]
         )
 
-    def run(self, vector: Floats, legs: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        # Each leg has a stream of its own, so that the state need only count them.
+    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
+        # Each segment has a stream of its own, so that the state need only count them.
         random = np.random.default_rng([self.model.solver.seed, 2, int(vector[DRAWS])])
-        taken = take_leg(self.eq, self.layout.substeps, random, vector, legs[0], out[0])
+        taken = take_segment(self.eq, self.layout.substeps, random, vector, segments[0], out[0])
         return (1, DONE) if taken else (0, LOST)
 
     def holds(self, vector: Floats) -> bool:
