@@ -8,7 +8,11 @@ from scipy import stats
 from scipy.linalg.lapack import dgtsv
 
 from zakai.filters.arrays import Floats
-from zakai.filters.model.description import Channel, Model
+from zakai.filters.channels.base import Channel
+from zakai.filters.channels.count import Count
+from zakai.filters.channels.increment import Increment
+from zakai.filters.channels.sample import Sample
+from zakai.filters.model.description import Model
 from zakai.filters.rows import Rows
 
 
@@ -22,17 +26,19 @@ class GridFilter:
         self.x = (faces[1:] + faces[:-1]) / 2
         self.scope: dict[str, float | Floats] = {state.name: self.x}
         cell = self.width / cells
-        drift = state.drift.evaluate({state.name: faces[1:]})
-        spread = sum(entry.evaluate(self.scope) ** 2 for entry in state.diffusion) / (2 * cell**2)
+        drift = model.diffusion.drift[0].evaluate({state.name: faces[1:]})
+        spread = sum(entry.evaluate(self.scope) ** 2 for entry in model.diffusion.noise[0]) / (
+            2 * cell**2
+        )
         # Rates of hopping across each cell's upper face; central where that keeps them positive.
         upwind = np.maximum(np.abs(drift) / (2 * cell) - np.minimum(spread, np.roll(spread, -1)), 0)
         self.up = spread + upwind + drift / (2 * cell)
         self.down = np.roll(spread, -1) + upwind - drift / (2 * cell)
-        self.spans = [c for c, channel in enumerate(model.channels) if channel.has_span]
+        self.spans = [c for c, channel in enumerate(model.channels) if channel.covers_span]
         self.roughness = np.zeros(cells)  # κ² over a unit span
         for channel in (model.channels[c] for c in self.spans):
             signal = channel.signal.evaluate(self.scope)
-            noise = channel.noise.value**2 if channel.kind == "increment" else signal + 1e-9
+            noise = channel.noise.value**2 if isinstance(channel, Increment) else signal + 1e-9
             self.roughness += np.gradient(signal) ** 2 * 2 * spread / noise
         if not self.periodic:
             self.up[-1] = self.down[-1] = 0.0
@@ -72,12 +78,14 @@ class GridFilter:
         )
 
     def log_density(self, channel: Channel, value: float, span: float) -> Floats:
-        signal, noise = channel.signal.evaluate(self.scope), channel.noise.evaluate(self.scope)
-        if channel.kind == "increment":
+        signal, noise = (
+            formula.evaluate(self.scope) for formula in (channel.signal, channel.formulas[-1])
+        )
+        if isinstance(channel, Increment):
             return np.asarray(stats.norm.logpdf(value, signal * span, noise * np.sqrt(span)))
-        if channel.kind == "count":
+        if isinstance(channel, Count):
             return np.asarray(stats.poisson.logpmf(int(value), np.maximum(signal, 1e-200) * span))
-        if channel.kind == "event":
+        if not isinstance(channel, Sample):
             return value * np.log(np.maximum(signal, 1e-200))
         law = stats.t(channel.df) if channel.df else stats.norm()
         turns = np.arange(-4, 5)[:, None] * channel.period if channel.period else np.zeros((1, 1))
@@ -93,10 +101,10 @@ class GridFilter:
         for duration, values in zip(np.diff(rows.times, prepend=t0), rows.values, strict=True):
             killing, logs = np.zeros(len(q)), np.zeros((2, len(q)))
             for channel, value in zip(self.model.channels, values, strict=True):
-                if channel.kind == "event" and value != np.inf:
+                if channel.watches and value != np.inf:
                     killing += channel.signal.evaluate(self.scope)
                 if np.isfinite(value):
-                    logs[int(not channel.has_span)] += self.log_density(channel, value, duration)
+                    logs[int(not channel.covers_span)] += self.log_density(channel, value, duration)
             for log in logs:
                 mean_rate = q @ killing  # taken out, since the scheme is only good for small rates
                 q = self.propagate(q, duration / 2, killing - mean_rate) if duration else q

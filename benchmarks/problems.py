@@ -12,7 +12,7 @@ from zakai.filters.model.reader import parse_model
 from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.filter import Filter
-from zakai.filters.stepping.snapshot import encode_track
+from zakai.filters.stepping.snapshot import Snapshots
 from zakai.filters.stepping.track import Track
 from zakai.precompute.artifacts import load_filter
 
@@ -112,5 +112,5 @@ def measure(model_filter: Filter, runs: Sequence[Rows], repeats: int = 3) -> Out
         seconds.append(min(times) / len(estimates))
         moments.append(np.stack([estimates.mean, estimates.variance], axis=1))
         flags.append(estimates.table[:, -1] != 0)
-    stored = len(encode_track(Track(state=state)))
+    stored = len(Snapshots(model_filter.model).encode(Track(state=state)))
     return Outcome(np.array(moments), 1e6 * float(np.mean(seconds)), float(np.mean(flags)), stored)

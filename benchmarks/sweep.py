@@ -105,7 +105,9 @@ def random_data(model: Model, fault: str, random: np.random.Generator) -> tuple[
     elif fault == "outlier":
         channel = model.channels[0]
         scale = {"increment": np.sqrt(step), "sample": 1.0}.get(channel.kind)
-        table[middle, 0] += random.uniform(6, 15) * channel.noise.value * scale if scale else 5
+        table[middle, 0] += (
+            random.uniform(6, 15) * channel.formulas[1].value * scale if scale else 5
+        )
     elif fault == "gap":
         confined = model.states[0].boundary != "open" or "**3" in model.text.split("diffusion")[0]
         times[middle:] += step * (1e5 if confined else 100)

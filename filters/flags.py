@@ -1,19 +1,29 @@
 """Reasons to distrust an estimate. Kernels carry them as bits."""
 
+from enum import IntEnum
 from functools import cache
 
-UNDER_RESOLVED = 1
-RANGE_EDGE = 2
-OUTLIER = 4
-COARSE_SPAN = 8
-UNSTABLE = 16
-FEW_PARTICLES = 32
-LONG_GAP = 64
-UNDEFINED = 128
-ZERO_SPAN = 256
-MISFIT = 512
 
-# An estimate is flagged while its estimated error exceeds this many posterior deviations.
+class Flag(IntEnum):
+    """The values are stored in history, so they never change."""
+
+    UNDER_RESOLVED = 1
+    RANGE_EDGE = 2
+    OUTLIER = 4
+    COARSE_SPAN = 8
+    UNSTABLE = 16
+    FEW_PARTICLES = 32
+    LONG_GAP = 64
+    UNDEFINED_FORMULA = 128
+    ZERO_SPAN = 256
+    MODEL_MISFIT = 512
+
+
+# Not a flag: another method took the row. The filter counts this bit, and then clears it.
+SUBSTITUTED = 1 << 30
+
+# An estimate is flagged while its doubt, the estimated error, exceeds this many posterior
+# deviations. That is half of what users are promised, since the doubt is itself only an estimate.
 TOLERATED_ERROR = 0.05
 
 ADVICE = {
@@ -41,4 +51,4 @@ ADVICE = {
 @cache
 def flag_names(bits: int) -> tuple[str, ...]:
     """The names of the bits that are set."""
-    return tuple(name for place, name in enumerate(ADVICE) if bits >> place & 1)
+    return tuple(flag.name.lower() for flag in Flag if bits & flag)

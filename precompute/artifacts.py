@@ -3,24 +3,20 @@
 import hashlib
 import json
 import logging
-import os
-import tempfile
 import zipfile
-from contextlib import suppress
-from dataclasses import astuple
+from dataclasses import asdict, astuple
 from functools import cache
 from pathlib import Path
 from typing import Any, get_type_hints
 
 import numpy as np
 
-from zakai.filters.kernels.compiling import cache_home
+from zakai.filters.kernels.cache import cache_home, write_whole
 from zakai.filters.model.description import Model
 from zakai.filters.solvers.fixed.operators import Operators
 from zakai.filters.solvers.fixed.solver import FixedSolver
-from zakai.filters.solvers.protocol import Plan
+from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.filters.stepping.filter import Filter
-from zakai.filters.stepping.snapshot import layout_from
 from zakai.precompute.choice import choose_plan, may_move
 from zakai.precompute.matrices import Progress, silent
 from zakai.precompute.solvers import Solvers
@@ -65,25 +61,14 @@ def _write(model_filter: Filter, path: Path) -> None:
         "format": FORMAT,
         "builder": builder_version(),
         "key": path.stem,
-        "plan": astuple(model_filter.plan),
+        "plan": asdict(model_filter.plan),
     }
     arrays: dict[str, Any] = {"header": np.array(json.dumps(header))}
     solver = model_filter.supervisor.solvers(model_filter.plan.layout)
     if isinstance(solver, FixedSolver):
         for name, part in solver.operators._asdict().items():
             arrays |= {f"{name}.{field}": value for field, value in part._asdict().items()}
-    path.parent.mkdir(parents=True, exist_ok=True)
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".partial")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        os.chmod(temporary, 0o644)
-        os.replace(temporary, path)
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(temporary)
+    write_whole(path, lambda file: np.savez(file, allow_pickle=False, **arrays))
 
 
 def _read(model: Model, path: Path) -> Filter | None:
@@ -99,7 +84,7 @@ def _read(model: Model, path: Path) -> Filter | None:
                 path.stem,
             ):
                 return None
-            plan = Plan(layout_from(header["plan"][0]), *header["plan"][1:])
+            plan = Plan(**header["plan"] | {"layout": Layout.from_fields(header["plan"]["layout"])})
             operators = _operators(file) if plan.layout.axes else None
     except (FileNotFoundError, NotADirectoryError):
         return None

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 from zakai.filters.errors import ModelError
 from zakai.filters.flags import TOLERATED_ERROR
-from zakai.filters.formulas.tree import number
 from zakai.filters.model.description import Model
-from zakai.filters.recovery.supervisor import SPARE_PARTICLES
+from zakai.filters.recovery.mending import SPARE_PARTICLES
 from zakai.filters.solvers.adaptive.solver import SERIES_SIZES
 from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.precompute.far_mass import WORST_UNSEEN, far_mass_error
@@ -192,8 +191,7 @@ class _Chooser:
     def try_sweeping(self, plan: Plan) -> Plan:
         """Move along one axis at a time, which is much faster, if that changes next to nothing."""
         model = self.model
-        sources = zip(*(state.diffusion for state in model.states), strict=True)
-        correlated = any(sum(entry != number(0) for entry in source) > 1 for source in sources)
+        correlated = model.diffusion.has_correlated_noise
         varying = model.motion_names - set(model.state_names)
         if correlated or varying or self.options.truncation != "tensor":
             return plan
@@ -236,7 +234,7 @@ class _Chooser:
         )
         if "t" in self.model.motion_names:
             plan = self.refine_substeps(plan, 16)
-        if self.dims > 1 and not self.model.has_linear_drift:
+        if self.dims > 1 and not self.model.motion.has_linear_mean:
             self.progress("looking for mass far from the peak")
             unseen = far_mass_error(self.model, plan, self.pilot.drift_rate())
             if unseen > WORST_UNSEEN:
@@ -249,7 +247,9 @@ class _Chooser:
     def particle(self, method: str) -> Candidate:
         model, options = self.model, self.options
         given = options.particles or (options.size if options.method == method else None)
-        smooth = model.has_additive_noise and all(s.boundary != "reflecting" for s in model.states)
+        smooth = model.motion.has_additive_noise and all(
+            s.boundary != "reflecting" for s in model.states
+        )
         substeps = 1 if model.has_linear_motion and "t" not in model.motion_names else 2
         if not model.has_linear_motion:
             turns = self.pilot.drift_rate() * options.step

@@ -3,7 +3,6 @@
 Every size of series misses it alike, so comparing sizes cannot show it. Particles can.
 """
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -11,9 +10,8 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.flags import TOLERATED_ERROR
-from zakai.filters.formulas.tree import apply, number
 from zakai.filters.model.description import Model
-from zakai.filters.recovery.supervisor import SPARE_PARTICLES
+from zakai.filters.recovery.mending import SPARE_PARTICLES
 from zakai.filters.rows import Rows
 from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.filters.stepping.filter import Filter
@@ -63,10 +61,6 @@ def _far_mass(particles: Filter, rows: Rows) -> Iterator[tuple[int, Floats, Floa
 
 def _coarsened(model: Model, merged: float) -> Model:
     """With fewer, sharper samples, which say as much in a given time."""
-    sharper = number(1 / math.sqrt(merged))
-    channels = tuple(
-        replace(c, noise=apply("*", c.noise, sharper)) if c.kind == "sample" else c
-        for c in model.channels
-    )
+    channels = tuple(channel.sharpened(merged) for channel in model.channels)
     solver = replace(model.solver, step=merged * model.solver.step)
     return replace(model, channels=channels, solver=solver)

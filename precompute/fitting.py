@@ -14,7 +14,7 @@ from scipy.optimize import minimize
 
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ModelError, RowError, quoted, suggest
-from zakai.filters.flags import MISFIT, OUTLIER, flag_names
+from zakai.filters.flags import Flag, flag_names
 from zakai.filters.model.description import Model
 from zakai.filters.model.reader import parse_model
 from zakai.filters.rows import Rows
@@ -238,12 +238,12 @@ def _conclude(
             "nearer, or free fewer parameters"
         ]
     )
-    if flags := search.flags & ~(OUTLIER | MISFIT):
+    if flags := search.flags & ~(Flag.OUTLIER | Flag.MODEL_MISFIT):
         warnings.append(
             f"the filter raised {', '.join(flag_names(flags))}, so the likelihood "
             "may be wrong; see zakai filter"
         )
-    if search.flags & (OUTLIER | MISFIT):
+    if search.flags & (Flag.OUTLIER | Flag.MODEL_MISFIT):
         warnings.append("even the fitted model finds some readings very unlikely; check its form")
     free = []
     for i, parameter in enumerate(search.parameters):

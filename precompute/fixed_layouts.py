@@ -3,11 +3,11 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
+from zakai.filters.channels.count import Count
+from zakai.filters.channels.increment import Increment
 from zakai.filters.model.description import Model
 from zakai.filters.model.encoding import encode
-from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.solvers.bases import Axis
 from zakai.filters.solvers.fixed.generator import assemble
 from zakai.filters.solvers.fixed.grid import make_quadrature
 from zakai.filters.solvers.protocol import Layout
@@ -24,6 +24,9 @@ class OptionError(Exception):
 
 def check_fixed(model: Model, method: str) -> None:
     options, dims = model.solver, len(model.states)
+    spans = (c for c in model.channels if c.covers_span and not isinstance(c, Increment | Count))
+    if method != "splitting" and (other := next(spans, None)):
+        raise OptionError(f'channels.{other.name}: {method} cannot weigh it; use "splitting"')
     if dims > 3:
         raise OptionError(
             f"solver.method: {method} needs a fixed basis, which is too large for "
@@ -68,9 +71,9 @@ def with_scheme(model: Model, layout: Layout, method: str) -> Layout:
     grid = grid_of(model, layout)
     scaled = sensors(model, grid, grid)
     if method == "euler" and not options.substeps:
-        inputs = np.array(list(model.inputs.values()), dtype=float)
+        inputs = model.default_inputs()
         motion = assemble(encode(model), grid, make_quadrature(list(layout.axes)), 1.0, inputs)
-        decay = total_rate(model, grid, "event", "count") + (scaled**2).sum(axis=0) / 2
+        decay = total_rate(model, grid, with_counts=True) + (scaled**2).sum(axis=0) / 2
         reach = (motion.norm + decay.max()) * options.step
         return replace(layout, substeps=min(2 ** math.ceil(math.log2(max(reach, 1))), 1024))
     if method != "chaos":

@@ -8,15 +8,22 @@ import numpy as np
 from scipy.linalg import expm
 
 from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import assess_spans
-from zakai.filters.formulas.tree import Formula
+from zakai.filters.channels.count import Count
+from zakai.filters.channels.densities import LEAST_RATE
+from zakai.filters.channels.increment import Increment
+from zakai.filters.channels.spans import assess_spans
+from zakai.filters.formulas.tree import LARGEST_RESULT, Formula
 from zakai.filters.kernels.equations import Equations
-from zakai.filters.kernels.segments import LAG, LEAD, VALUES
-from zakai.filters.model.description import FIXED_METHODS, Model
+from zakai.filters.kernels.segments import (
+    VALUES,
+    Column,
+)
+from zakai.filters.model.description import Model
 from zakai.filters.solvers.fixed.generator import Generator, apply_generator, assemble
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature, make_grid, make_quadrature
-from zakai.filters.solvers.fixed.operators import CHAOS, YAU, Ladder, Operators, Scheme, Tables
-from zakai.filters.solvers.fixed.schemes import YAU_LEVELS, sensor_centre
+from zakai.filters.solvers.fixed.operators import Ladder, Operators, Scheme, SchemeKind, Tables
+from zakai.filters.solvers.fixed.schemes import yau
+from zakai.filters.solvers.fixed.schemes.terms import sensor_centre
 from zakai.filters.solvers.protocol import Layout
 from zakai.filters.solvers.segment_edits import SegmentEditor
 from zakai.precompute.chaos import chaos_matrices, multi_indices
@@ -52,10 +59,11 @@ def at_nodes(model: Model, grid: Grid, formula: Formula) -> Floats:
     return formula.evaluate({**scope, **model.inputs, "t": 1.0})
 
 
-def total_rate(model: Model, grid: Grid, *kinds: str) -> Floats:
+def total_rate(model: Model, grid: Grid, with_counts: bool) -> Floats:
+    """Of the event channels, and perhaps of the count channels too."""
     rate = np.zeros(grid.points.shape[1])
     for channel in model.channels:
-        if channel.kind in kinds:
+        if channel.watches or (with_counts and isinstance(channel, Count)):
             rate += np.maximum(_finite(at_nodes(model, grid, channel.signal)), 0)
     return rate
 
@@ -64,7 +72,7 @@ def sensors(model: Model, grid: Grid, centred_on: Grid) -> Floats:
     """h/noise of each increment channel, centred as a scheme on the second grid centres it."""
     rows = []
     for channel in model.channels:
-        if channel.kind == "increment":
+        if isinstance(channel, Increment):
             signal = _finite(at_nodes(model, grid, channel.signal))
             centre = sensor_centre(_finite(at_nodes(model, centred_on, channel.signal)))
             rows.append((signal - centre) / at_nodes(model, grid, channel.noise))
@@ -74,7 +82,7 @@ def sensors(model: Model, grid: Grid, centred_on: Grid) -> Floats:
 def dense_generator(model: Model, eq: Equations, layout: Layout) -> Floats:
     """The Galerkin matrix of L* in nodal form, acting on columns."""
     grid, rule = grid_of(model, layout), make_quadrature(list(layout.axes))
-    motion = assemble(eq, grid, rule, 0.0, np.array(list(model.inputs.values()), dtype=float))
+    motion = assemble(eq, grid, rule, 0.0, model.default_inputs())
     if len(layout.axes) == 1:
         return np.array(motion.lines[0, 0].T)
     nodes = grid.points.shape[1]
@@ -90,7 +98,7 @@ def build_operators(
     model: Model, eq: Equations, layout: Layout, progress: Progress = silent
 ) -> Operators:
     grid, rule = grid_of(model, layout), make_quadrature(list(layout.axes))
-    motion = _motion(model, eq, grid, rule)
+    motion = _generator(model, eq, grid, rule)
     ladder, half_step = _ladder(model, grid, motion, layout.swept)
     scheme = _scheme(model, eq, layout, grid, progress)
     fast = layout.method == "splitting" and model.is_autonomous
@@ -105,12 +113,11 @@ def build_operators(
 
 
 def _finite(values: Floats) -> Floats:
-    return np.where(np.abs(values) < 1e150, values, 0.0)
+    return np.where(np.abs(values) < LARGEST_RESULT, values, 0.0)
 
 
-def _motion(model: Model, eq: Equations, grid: Grid, rule: Quadrature) -> Generator:
-    formulas = [f for state in model.states for f in (state.drift, *state.diffusion)]
-    if any(formula.names() - set(model.state_names) for formula in formulas):
+def _generator(model: Model, eq: Equations, grid: Grid, rule: Quadrature) -> Generator:
+    if model.motion.names - set(model.state_names):
         return Generator(np.empty((0, 0, 0, 0)), np.empty((0, 0)), 0.0, np.empty(0))
     return assemble(eq, grid, rule, 0.0, np.zeros(len(model.inputs)))
 
@@ -132,8 +139,8 @@ def _doublings(generator: Floats, duration: float, count: int) -> tuple[Floats, 
 
 def _ladder(model: Model, grid: Grid, motion: Generator, swept: bool) -> tuple[Ladder, int]:
     """The ladder, and which rung is half a step."""
-    rate = total_rate(model, grid, "event")
-    rates = [at_nodes(model, grid, c.signal) for c in model.channels if c.kind == "event"]
+    rate = total_rate(model, grid, with_counts=False)
+    rates = [at_nodes(model, grid, c.signal) for c in model.channels if c.watches]
     defined = not motion.undefined.any() and all(np.all(values >= 0) for values in rates)
     step, sweeps = model.solver.step, np.empty((0, 0, 0, 0))
     if swept and defined:
@@ -151,23 +158,23 @@ def _ladder(model: Model, grid: Grid, motion: Generator, swept: bool) -> tuple[L
 
 
 def _scheme(model: Model, eq: Equations, layout: Layout, grid: Grid, progress: Progress) -> Scheme:
-    kind = FIXED_METHODS.index(layout.method)
-    modes = model.solver.modes if kind == CHAOS else 1
+    kind = SchemeKind[layout.method.upper()]
+    modes = model.solver.modes if kind == SchemeKind.CHAOS else 1
     block = 2 * modes if modes > 1 else 1
     scaled = sensors(model, grid, grid)
     indices = multi_indices(len(scaled) * modes, layout.order)
     matrices = np.empty((0, 0, 0))
-    if kind in (CHAOS, YAU) and is_dense(model, layout):
+    if kind in (SchemeKind.CHAOS, SchemeKind.YAU) and is_dense(model, layout):
         step = model.solver.step
-        rate = total_rate(model, grid, "event", "count")
-        if kind == YAU:
+        rate = total_rate(model, grid, with_counts=True)
+        if kind == SchemeKind.YAU:
             potential = rate + (scaled**2).sum(axis=0) / 2
             generator = dense_generator(model, eq, layout).T - np.diag(potential)
-            matrices = _doublings(generator, step / 2**YAU_LEVELS, YAU_LEVELS)[0][::-1].copy()
+            matrices = _doublings(generator, step / 2**yau.LEVELS, yau.LEVELS)[0][::-1].copy()
         else:
             duration = step * block / layout.substeps
             matrices = _chaos(model, eq, layout, grid, duration, progress)
-    return Scheme(kind, layout.substeps, modes, block, indices, matrices)
+    return Scheme(int(kind), layout.substeps, modes, block, indices, matrices)
 
 
 def _chaos(
@@ -183,7 +190,7 @@ def _chaos(
         solved_grid, projection = grid_of(model, solved), np.ones((1, 1))
         for axis, fine in zip(layout.axes, axes, strict=True):
             projection = np.asarray(np.kron(projection, axis.overlap(fine)), np.float64)
-    rate = total_rate(model, solved_grid, "event", "count")
+    rate = total_rate(model, solved_grid, with_counts=True)
     generator = dense_generator(model, eq, solved) - np.diag(rate - rate.min())
     scaled = sensors(model, solved_grid, grid)
     solutions = chaos_matrices(
@@ -194,19 +201,22 @@ def _chaos(
 
 def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: int) -> Tables:
     count, nodes, step = len(model.channels), grid.points.shape[1], model.solver.step
-    spans = [(c, channel) for c, channel in enumerate(model.channels) if channel.has_span]
+    spans = [(c, channel) for c, channel in enumerate(model.channels) if channel.covers_span]
     signals, noise = np.zeros((count, nodes)), np.ones(count)
     for c, channel in spans if half_step >= 0 else []:
-        noise[c] = at_nodes(model, grid, channel.noise)[0]
+        if isinstance(channel, Increment):
+            noise[c] = at_nodes(model, grid, channel.noise)[0]
+        elif not isinstance(channel, Count):  # the fast path knows only these two
+            half_step = -1
         signals[c] = at_nodes(model, grid, channel.signal) * step / noise[c]
-        if not np.isfinite(signals[c]).all() or (channel.kind == "count" and signals[c].min() < 0):
+        if not np.isfinite(signals[c]).all() or (channel.is_counted and signals[c].min() < 0):
             half_step = -1
     if half_step < 0 or grid.size < 24 or model.states[0].boundary == "periodic":
         none, flat = np.empty((0, 0)), np.empty(0)
         return Tables(-1, none, none, flat, flat, none, flat, flat, none, 0.0)
 
     segment = SegmentEditor(model).empty()[0]
-    segment[LEAD] = segment[LAG] = step / 2
+    segment[Column.LEAD] = segment[Column.LAG] = step / 2
     for c, _ in spans:
         segment[VALUES + c], segment[VALUES + count + c] = 0.0, step
     roughness, span_error = np.zeros((nodes, count)), np.zeros(nodes)
@@ -218,12 +228,12 @@ def _tables(model: Model, eq: Equations, grid: Grid, ladder: Ladder, half_step: 
     return Tables(
         half_step=half_step,
         signals=signals,
-        log_signals=np.log(np.maximum(signals, 1e-200)),
+        log_signals=np.log(np.maximum(signals, LEAST_RATE)),
         noise=noise,
         log_scale=np.log(noise * math.sqrt(2 * math.pi * step)),
         roughness=np.ascontiguousarray(np.minimum(roughness.T, 1e6)),
         span_error=span_error,
-        event_rate=total_rate(model, grid, "event"),
+        event_rate=total_rate(model, grid, with_counts=False),
         moments=powers @ ladder.rungs[half_step].T * math.exp(ladder.logs[half_step]),
         centre=centre,
     )

@@ -53,7 +53,7 @@ class Pilot:
         return len(path) if inside.all() else int(np.argmin(inside))
 
     def run(self, model_filter: Filter, least_on_plan: float = 0.0) -> Trial | None:
-        """None as soon as it is clear that less than `least_on_plan` will be on the planned layout."""
+        """None as soon as it is clear that less than `least_on_plan` will keep to the plan."""
         total = sum(len(rows.times) for rows in self.runs)
         away, tables = 0, [np.empty((0, model_filter.estimate_width))]
         for rows in self.runs:
@@ -92,8 +92,8 @@ class Pilot:
         jacobians = np.zeros((len(path), len(model.states), len(model.states)))
         for j, moved in enumerate(model.states):
             nudge = 1e-3 * moved.prior.sd
-            for i, state in enumerate(model.states):
-                there = state.drift.evaluate({**scope, moved.name: path[:, j] + nudge})
-                jacobians[:, i, j] = (there - state.drift.evaluate(scope)) / nudge
+            for i, drift in enumerate(model.diffusion.drift):
+                there = drift.evaluate({**scope, moved.name: path[:, j] + nudge})
+                jacobians[:, i, j] = (there - drift.evaluate(scope)) / nudge
         roots = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
         return float(np.quantile(np.abs(roots).max(axis=1), 0.95))

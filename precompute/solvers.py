@@ -3,16 +3,16 @@
 import os
 import threading
 from collections import OrderedDict
+from typing import Any
 
+from zakai.filters.channels.increment import Increment
 from zakai.filters.errors import ModelError
 from zakai.filters.model.description import Model
 from zakai.filters.model.encoding import encode
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.expansion import node_count
-from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
 from zakai.filters.solvers.fixed.operators import Operators
-from zakai.filters.solvers.fixed.solver import FixedSolver
-from zakai.filters.solvers.particle.solver import ParticleSolver
+from zakai.filters.solvers.kinds import SOLVERS
 from zakai.filters.solvers.protocol import Layout, Plan, Solver
 from zakai.filters.stepping.filter import Filter
 from zakai.precompute.chaos import index_count
@@ -44,7 +44,7 @@ def memory_needed(model: Model, layout: Layout) -> int:
     nodes: int = size**dims
     floats = 3 * dims * nodes * size + 30 * nodes + (24 * size**2 if dims == 1 else 0)
     if layout.method == "chaos":
-        variables = model.solver.modes * sum(c.kind == "increment" for c in model.channels)
+        variables = model.solver.modes * sum(isinstance(c, Increment) for c in model.channels)
         indices = index_count(variables, layout.order)
         floats += 30 * indices * variables
         if is_dense(model, layout):
@@ -86,14 +86,12 @@ class Solvers:
         return self.add(layout)
 
     def add(self, layout: Layout, operators: Operators | None = None) -> Solver:
-        solver: Solver
-        if layout.method == "adaptive":
-            solver = AdaptiveSolver(self.model, self.eq, layout)
-        elif layout.method == "particle":
-            solver = ParticleSolver(self.model, self.eq, layout)
-        else:
+        kind: Any = SOLVERS[layout.method]
+        if layout.axes:
             operators = operators or build_operators(self.model, self.eq, layout, self.progress)
-            solver = FixedSolver(self.model, self.eq, layout, operators, self.movable)
+            solver: Solver = kind(self.model, self.eq, layout, operators, self.movable)
+        else:
+            solver = kind(self.model, self.eq, layout)
         with self._lock:
             self._kept[layout] = solver
             while len(self._kept) > 4 and (

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 
 from zakai.filters.arrays import Floats
-from zakai.filters.channels.tallies import summarise
 from zakai.filters.errors import DataError
 from zakai.filters.model import description
 from zakai.filters.model.files import read_model
 from zakai.filters.model.reader import parse_model
 from zakai.filters.model.simulation import Simulator
+from zakai.filters.posterior.fit_check import summarise
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.marginals import marginal
 from zakai.filters.posterior.questions import Answer, answer, parse_questions
 from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.estimates import Density, Estimates
-from zakai.filters.stepping.filter import Filter, FilterState
-from zakai.filters.stepping.track import Track, apply_rows
+from zakai.filters.stepping.filter import Filter
+from zakai.filters.stepping.track import FilterState, Track
 from zakai.precompute.artifacts import load_filter
 from zakai.precompute.fitting import FitResult, fit
 from zakai.tables import rows_from
@@ -42,6 +42,11 @@ class Result(Estimates):
     def diagnostics(self) -> list[dict[str, Any]]:
         """How each channel's readings compare with their predictions."""
         return summarise(self._filter.model, self._state.fit)
+
+    @property
+    def substitutions(self) -> int:
+        """How many rows another method took for the model's own."""
+        return self._state.substitutions
 
     def density(self, *states: str) -> Density:
         return marginal(self._filter.supervisor, self._state.belief, states)
@@ -92,8 +97,8 @@ class Model:
 
     def filter(self, data: Any = None, /, *, t0: float | None = None, **columns: Any) -> Result:
         """Each row's estimate from the rows up to it."""
-        applied = apply_rows(self._filter, Track(t0), self._rows(data, columns, t0), 0)
-        return Result(applied.estimates, self._filter, applied.track.current(self._filter))
+        applied = self._filter.apply(Track(t0), self._rows(data, columns, t0), 0)
+        return Result(applied.estimates, self._filter, self._filter.current(applied.track))
 
     def smooth(self, data: Any = None, /, *, t0: float | None = None, **columns: Any) -> Result:
         """Each row's estimate from all the rows."""

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from zakai.app.files.increments import warn_of_misuse
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError, quoted, suggest
 from zakai.filters.model.description import Model
+from zakai.filters.model.misuse import warn_of_misuse
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
 
 

@@ -15,6 +15,7 @@ from zakai.filters.errors import ZakaiError, quoted, suggest
 from zakai.filters.model.description import Model
 from zakai.filters.model.files import version_of
 from zakai.filters.model.reader import parse_model
+from zakai.filters.stepping.snapshot import Snapshots
 from zakai.precompute.artifacts import load_filter
 from zakai.precompute.matrices import Progress, silent
 
@@ -31,6 +32,7 @@ class Served:
         self.version = version_of(model)
         self.dims = len(model.states)
         self.filter = load_filter(model, progress)
+        self.snapshots = Snapshots(model)
         self.reader = RowReader(model)
         self.filter.start(0.0)  # finds the prior's layout now, not during a first row
 

@@ -1,7 +1,9 @@
 """Options and reporting that the commands share."""
 
+import math
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 METHOD_HELP = "In place of the model's: auto, splitting, chaos, yau, euler, adaptive or particle."
+COMPILER_QUIET_SECONDS = 3
 
 
 def say(message: str) -> None:
@@ -81,8 +84,11 @@ t0_option = click.option(
 
 
 def open_model(path: str, method: str | None) -> "Model":
+    from zakai.filters.kernels.compiling import compile_watchers
     from zakai.filters.model.files import read_model
 
+    if _compiler not in compile_watchers:
+        compile_watchers.append(_compiler)
     model = read_model(path)
     return model.with_method(method) if method else model
 
@@ -94,14 +100,14 @@ def start_time(t0: str | None, options: ReadOptions) -> float | None:
         return None
     try:
         is_date = options.time_unit and "-" in t0[1:].lower().replace("e-", "")
-        time = CellReader(
+        start = CellReader(
             ReadOptions(decimal="point", time_unit=options.time_unit if is_date else "")
         ).time(t0)
-        if abs(time) > 1e100:
+        if abs(start) > 1e100:
             raise CellError("too large; give a time within ±1e100")
     except CellError as error:
         raise FileError(f"--t0: {error}") from None
-    return time
+    return start
 
 
 def _event_files(entries: tuple[str, ...]) -> Iterator[tuple[str | None, str]]:
@@ -151,6 +157,23 @@ def open_rows(
         yield rows, sum(sizes) if all(sizes) else None
 
 
+class _CompileReporter:
+    """Kernels are compiled whenever they are first about to run, so this speaks for any command."""
+
+    def __init__(self) -> None:
+        self.count, self.last_said = 0, -math.inf
+
+    def __call__(self, kernel: str) -> None:
+        self.count += 1
+        if time.monotonic() > self.last_said + COMPILER_QUIET_SECONDS:
+            self.last_said = time.monotonic()
+            name = ".".join(kernel.split(".")[-2:])
+            say(f"compiling what this needs, once for this machine: {name} (kernel {self.count})")
+
+
+_compiler = _CompileReporter()
+
+
 @contextmanager
 def build_progress(name: str) -> Iterator[Callable[[str], None]]:
     """Quiet for a quick build. A slow one says what it is doing, at most every few seconds."""
@@ -166,10 +189,8 @@ def build_progress(name: str) -> Iterator[Callable[[str], None]]:
         delay, seconds = 2, 0
         while not done.wait(delay):
             seconds += delay
-            from zakai.filters.kernels.compiling import is_compiling
-
-            doing = "compiling kernels, which is done once" if is_compiling() else step
-            say(f"{name}: {doing} ({seconds} s)")
+            if time.monotonic() > _compiler.last_said + COMPILER_QUIET_SECONDS:
+                say(f"{name}: {step} ({seconds} s)")
             delay = min(2 * delay, 10)
 
     threading.Thread(target=show, daemon=True).start()

@@ -21,8 +21,8 @@ from zakai.app.cli.outputs import check_apart, output_file
 from zakai.app.files.options import FileError, ReadOptions
 
 if TYPE_CHECKING:
-    from zakai.filters.arrays import Floats
     from zakai.filters.model.description import Model
+    from zakai.filters.stepping.track import FilterState
 
 MOST_ROWS_IN_MEMORY = 5_000_000
 
@@ -57,7 +57,7 @@ def filter_command(
     """Filter DATA (.csv, .jsonl, or - for standard input) and write an estimate for each row."""
     from tqdm import tqdm
 
-    from zakai.app.estimation.steps import smooth_step, take_step
+    from zakai.app.estimation.steps import Wanted, smooth_step, take_step
     from zakai.app.files.writer import EstimateWriter
     from zakai.filters.errors import RowError
     from zakai.filters.posterior.questions import parse_questions
@@ -99,7 +99,12 @@ def filter_command(
                             )
                         else:
                             step = take_step(
-                                model_filter, track, part.rows, 0, True, questions, 1, unlimited
+                                model_filter,
+                                track,
+                                part.rows,
+                                0,
+                                Wanted(True, questions),
+                                unlimited,
                             )
                     except RowError as error:
                         raise part.locate(error) from None
@@ -111,14 +116,14 @@ def filter_command(
                 bar.update(file.bytes_read - bar.n)
         writer.finish()
     if track.state:
-        _report(model, track.state.fit, flagged, track.rows_seen)
+        _report(model, track.state, flagged)
     if sketch:
         sketch.save()
 
 
-def _report(model: "Model", tallies: "Floats", flagged: Counter[float], rows: int) -> None:
-    from zakai.filters.channels.tallies import summarise
+def _report(model: "Model", state: "FilterState", flagged: Counter[float]) -> None:
     from zakai.filters.flags import ADVICE, flag_names
+    from zakai.filters.posterior.fit_check import substitution_notices, summarise
 
     wording = {
         "innovation": (
@@ -131,8 +136,10 @@ def _report(model: "Model", tallies: "Floats", flagged: Counter[float], rows: in
             "{variance:.2f} (ideal: 1 and 1)"
         ),
     }
-    for entry in summarise(model, tallies):
+    for entry in summarise(model, state.fit):
         say(f"fit: {entry['channel']}: {wording[str(entry['statistic'])].format(**entry)}")
+    for notice in substitution_notices(model, state):
+        say(f"note: {notice}")
     for name, advice in ADVICE.items():
         if count := sum(n for bits, n in flagged.items() if name in flag_names(int(bits))):
-            say(f"warning: {name} on {count:,} of {rows:,} rows. {advice}")
+            say(f"warning: {name} on {count:,} of {state.rows_seen:,} rows. {advice}")

@@ -46,7 +46,7 @@ class Sketch:
     def add(self, model_filter: Filter, step: Step) -> None:
         if not self.smoothed:
             last, flagged = step.replies[-1], bool(step.flag_bits(len(self.model.states)))
-            belief = step.track.current(model_filter).belief
+            belief = model_filter.current(step.track).belief
             self._keep(model_filter.supervisor, last[TIME], last[MEAN:], flagged, belief)
 
     def add_smoothed(

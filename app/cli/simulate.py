@@ -61,7 +61,7 @@ def simulate_command(
     model = open_model(model_path, None)
     form = form or ("jsonl" if output.lower().endswith(".jsonl") else "csv")
     # In a table, an event's row must not leave the increments' cells ambiguously empty.
-    spans_at_events = form == "csv" and any(channel.kind == "event" for channel in model.channels)
+    spans_at_events = form == "csv" and any(channel.watches for channel in model.channels)
     simulator, names = Simulator(model, seed, t0), [c.name for c in model.channels]
     inline = [] if truth else [f"true_{name}" for name in model.state_names]
 

@@ -6,7 +6,7 @@ from zakai.app.catalog.served import Served
 from zakai.app.wire import shapes
 from zakai.app.wire.encode import density_of
 from zakai.filters.posterior.marginals import marginal
-from zakai.filters.stepping.filter import FilterState
+from zakai.filters.stepping.track import FilterState
 
 
 def density_message(

@@ -1,6 +1,9 @@
 """Rows to estimates with answers: the step that sockets, REST and the command line all share."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+import sys
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +15,8 @@ from zakai.filters.errors import DataError, RowError
 from zakai.filters.posterior.questions import Question, answer
 from zakai.filters.posterior.smoother import Visitor, smooth
 from zakai.filters.rows import Rows
-from zakai.filters.stepping.filter import Filter
-from zakai.filters.stepping.track import Applied, Track, apply_rows, check_rows
+from zakai.filters.stepping.filter import Applied, Check, Filter
+from zakai.filters.stepping.track import Track
 
 
 class Step(NamedTuple):
@@ -35,78 +38,84 @@ class Step(NamedTuple):
             yield estimate
 
 
+class Wanted(NamedTuple):
+    """What a step should give besides its track."""
+
+    each: bool  # an estimate for each row, not only the latest
+    questions: Sequence[Question] = ()
+    history_rows: int = 0  # if it gives fewer than all, then at least these, from a restore point
+    max_gap: float = math.inf
+
+
 def take_step(
+    model_filter: Filter, track: Track, rows: Rows, seq: int | Floats, wanted: Wanted, check: Check
+) -> Step:
+    """Apply at least one row."""
+    count, (each, questions, history_rows, _) = len(rows.times), wanted
+    if each and count > 1 and (questions or track.lateness):
+        return _in_parts(model_filter, track, rows, seq, wanted, range(1, count), check)
+    if history_rows and count > 2 * history_rows and not track.lateness:
+        return _in_parts(model_filter, track, rows, seq, wanted, [count - history_rows], check)
+    return _whole(model_filter, track, rows, seq, wanted, sys.maxsize, check)
+
+
+def _whole(
     model_filter: Filter,
     track: Track,
     rows: Rows,
     seq: int | Floats,
-    each: bool,
-    questions: Sequence[Question],
-    history_rows: int,
-    check: Callable[[], None],
+    wanted: Wanted,
+    kept: int,
+    check: Check,
 ) -> Step:
-    """Apply at least one row. Reply with the latest estimate, or with `each` one a row."""
-    count = len(rows.times)
-    if each and count > 1 and (questions or track.lateness):
-        return _row_by_row(model_filter, track, rows, seq, questions, history_rows, check)
-    applied = apply_rows(model_filter, track, rows, seq, check)
-    records = records_of(applied, max(history_rows, count if each else 1))
-    replies = records[-count:] if each else records[-1:]
+    count, answers = len(rows.times), []
+    applied = model_filter.apply(track, rows, seq, check, wanted.max_gap)
+    records = records_of(applied, max(kept, count if wanted.each else 1))
+    replies = records[-count:] if wanted.each else records[-1:]
     if track.lateness:  # the latest row in time may have come in an earlier message
         replies = replies.copy()
         replies[:, SEQ] = seq
-    answers = []
-    if questions:
-        answers.append(
-            answer(model_filter.supervisor, applied.track.current(model_filter), questions)
-        )
-    return Step(applied.track, records[-history_rows:], replies, answers)
+    if wanted.questions:
+        state = model_filter.current(applied.track)
+        answers.append(answer(model_filter.supervisor, state, wanted.questions))
+    return Step(applied.track, records[-kept:], replies, answers)
 
 
-def take_rewindable_step(
+def _in_parts(
     model_filter: Filter,
     track: Track,
     rows: Rows,
     seq: int | Floats,
-    each: bool,
-    questions: Sequence[Question],
-    history_rows: int,
-    check: Callable[[], None],
+    wanted: Wanted,
+    cuts: Sequence[int],
+    check: Check,
 ) -> Step:
-    """A step whose history is whole, or else begins at a restore point."""
-    count = len(rows.times)
-    if count <= 2 * history_rows or track.lateness:
-        return take_step(model_filter, track, rows, seq, each, questions, shapes.LARGEST_SEQ, check)
-    check_rows(model_filter, track, rows)
-    cut, seqs = count - history_rows, np.broadcast_to(np.asarray(seq, np.float64), count)
-    head = take_step(
-        model_filter,
-        track,
-        rows.part(0, cut),
-        seqs[:cut],
-        each,
-        questions if each else (),
-        1,
-        check,
-    )
-    try:
-        tail = take_step(
-            model_filter,
-            head.track,
-            rows.part(cut, None),
-            seqs[cut:],
-            each,
-            questions,
-            history_rows,
-            check,
-        )
-    except RowError as error:
-        raise RowError(cut + error.row, error.problem, error.code) from None
-    if each:
-        replies = np.concatenate([head.replies, tail.replies])
-        tail = tail._replace(replies=replies, answers=head.answers + tail.answers)
-    history = np.concatenate([head.history, tail.history])
-    return tail._replace(history=history, restore_point=head.track)
+    """For what needs the states between rows: answers, replies to late rows, a restore point."""
+    model_filter.validate(track, rows, wanted.max_gap)  # so that a bad last row is refused at once
+    count, seqs = len(rows.times), np.broadcast_to(np.asarray(seq, np.float64), len(rows.times))
+    restore_at = count - wanted.history_rows if wanted.history_rows and not track.lateness else 0
+    histories: list[Floats] = []
+    replies, answers, restore_point = [], [], None
+    for start, stop in pairwise([0, *cuts, count]):
+        check()
+        asked = wanted if wanted.each or stop == count else wanted._replace(questions=())
+        kept = 1 if stop <= restore_at else sys.maxsize
+        try:
+            step = _whole(
+                model_filter, track, rows.part(start, stop), seqs[start:stop], asked, kept, check
+            )
+        except RowError as error:
+            raise RowError(start + error.row, error.problem, error.code) from None
+        track = step.track
+        if stop <= restore_at:
+            histories, restore_point = [], track
+        histories.append(step.history.copy())
+        if len(histories) > 64 + len(histories[0]):  # so that merging costs linear time in all
+            histories = [merge_history(histories, sys.maxsize)]
+        replies.append(step.replies)
+        answers += step.answers
+    replied = np.concatenate(replies if wanted.each else replies[-1:])
+    return Step(track, merge_history(histories, sys.maxsize), replied, answers, restore_point)
 
 
 def smooth_step(
@@ -114,7 +123,7 @@ def smooth_step(
     t0: float | None,
     rows: Rows,
     questions: Sequence[Question],
-    check: Callable[[], None],
+    check: Check,
     visit: Visitor | None = None,
 ) -> Step:
     """Estimate each of at least one row from all of them."""
@@ -139,30 +148,3 @@ def merge_history(parts: Sequence[Floats], history_rows: int) -> Floats:
             kept.append(part[-room:])
             end, room = part[0, ROW], room - len(part)
     return kept[0] if len(kept) == 1 else np.concatenate(kept[::-1])
-
-
-def _row_by_row(
-    model_filter: Filter,
-    track: Track,
-    rows: Rows,
-    seq: int | Floats,
-    questions: Sequence[Question],
-    history_rows: int,
-    check: Callable[[], None],
-) -> Step:
-    check_rows(model_filter, track, rows)
-    histories, replies, answers = [], [], []
-    for row in range(len(rows.times)):
-        check()
-        try:
-            one, tag = rows.part(row, row + 1), seq if isinstance(seq, int) else seq[row : row + 1]
-            step = take_step(model_filter, track, one, tag, False, questions, history_rows, check)
-        except RowError as error:
-            raise RowError(row, error.problem, error.code) from None
-        track = step.track
-        histories.append(step.history)
-        if len(histories) > 64 + len(histories[0]):  # so that merging costs linear time in all
-            histories = [merge_history(histories, history_rows)]
-        replies.append(step.replies.copy())
-        answers += step.answers
-    return Step(track, merge_history(histories, history_rows), np.concatenate(replies), answers)

@@ -11,7 +11,7 @@ from zakai.app.settings import Settings
 from zakai.filters.errors import ZakaiError
 
 Result = TypeVar("Result")
-Check = Callable[[], None]
+Check = Callable[[], None]  # is called before anything slow, and may raise
 
 SESSION_THREADS = 16
 JOB_THREADS = 4

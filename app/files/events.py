@@ -25,7 +25,7 @@ class EventReader:
         self.source = source
         self.options = options
         self.cells = CellReader(options)
-        self.places = {c.name: i for i, c in enumerate(model.channels) if c.kind == "event"}
+        self.places = {c.name: i for i, c in enumerate(model.channels) if c.watches}
         if not self.places:
             raise FileError(f'--events: {model.name} has no channel of kind "event"; add one')
         if channel is not None and channel not in self.places:

@@ -8,7 +8,7 @@ from zakai.app.files.blocks import Block
 from zakai.app.files.cells import CellError, CellReader
 from zakai.app.files.header import wanted_names
 from zakai.app.files.options import FileError, ReadOptions
-from zakai.app.wire.decode import ROW, RowReader, checked, load_json
+from zakai.app.wire.decode import RowReader, load_json
 from zakai.filters.errors import DataError, RowError
 from zakai.filters.model.description import Model
 
@@ -31,13 +31,13 @@ def json_blocks(
                     time = content.pop(wanted["t"])
                     content["t"] = cells.time(time) if isinstance(time, str) else time
                     content.pop("truth", None)  # as `zakai simulate` writes it
-                rows.append(checked(ROW, content))
+                rows.append(content)
             except (DataError, CellError) as error:
                 raise FileError(f"{source}: line {number}: {error}") from None
             numbers.append(number)
         if rows:
             try:
-                yield Block(source, reader.arrange(rows), np.array(numbers))
+                yield Block(source, reader.table(rows, are_listed=False), np.array(numbers))
             except RowError as error:
                 raise FileError(
                     f"{source}: line {numbers[error.row]}: {error.problem}", error.code

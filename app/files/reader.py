@@ -8,12 +8,13 @@ import numpy as np
 
 from zakai.app.files.blocks import Block, joined
 from zakai.app.files.events import EventReader, merged
-from zakai.app.files.increments import SAMPLE_ROWS, Differences, warn_of_misuse
+from zakai.app.files.increments import Differences
 from zakai.app.files.json_lines import json_blocks
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.app.files.table import TableReader
 from zakai.app.files.text import Lines
 from zakai.filters.model.description import Model
+from zakai.filters.model.misuse import SAMPLE_ROWS, warn_of_misuse
 
 
 class EventFile(NamedTuple):

@@ -31,7 +31,7 @@ class TableReader:
         self.notify = notify
         self.cells = CellReader(options)
         self.wanted = wanted_names(model, options)
-        self.spans = {channel.name for channel in model.channels if channel.has_span}
+        self.spans = {channel.name for channel in model.channels if channel.covers_span}
         self.line = 0
 
     def blocks(self, batches: Iterator[list[str]]) -> Iterator[Block]:
@@ -104,7 +104,7 @@ class TableReader:
             if channel.name not in header.columns:
                 meaning = (
                     "no event happened, unless --events lists them"
-                    if channel.kind == "event"
+                    if channel.watches
                     else "it has no data"
                 )
                 self.notify(f"{self.source}: there is no column {channel.name}, so {meaning}")

@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from zakai.app.catalog.served import Served
 from zakai.app.estimation.densities import density_message
-from zakai.app.estimation.steps import Step, smooth_step, take_step
+from zakai.app.estimation.steps import Step, Wanted, smooth_step, take_step
 from zakai.app.estimation.workers import Check
 from zakai.app.files.options import ReadOptions
 from zakai.app.files.reader import RowFile
@@ -30,8 +30,8 @@ from zakai.app.service.parts import Service
 from zakai.app.wire import shapes
 from zakai.app.wire.decode import ONE_SHOT, check_count, checked_with_rows, load_json
 from zakai.app.wire.encode import ROW, SEQ
-from zakai.filters.channels.tallies import summarise
 from zakai.filters.errors import RowError, ZakaiError
+from zakai.filters.posterior.fit_check import substitution_notices, summarise
 from zakai.filters.posterior.marginals import state_indices
 from zakai.filters.posterior.questions import parse_questions
 from zakai.filters.rows import Rows
@@ -144,15 +144,15 @@ def _run(
     if count and asked.get("smooth"):
         step = smooth_step(model_filter, track.t0, rows, questions, check)
     elif count:
-        step = take_step(model_filter, track, rows, 0, True, questions, 1, check)
+        step = take_step(model_filter, track, rows, 0, Wanted(True, questions), check)
     if step:
         step.replies[:, SEQ] = step.replies[:, ROW]
-    state = (step.track if step else track).current(model_filter)
+    state = model_filter.current(step.track if step else track)
     response = long_reply(
         "estimates",
         step.estimates(served.dims) if step else iter(()),
         density=density_message(served, state, count, asked.get("states")),
         fit=summarise(served.model, state.fit),
-        notices=notices,
+        notices=notices + substitution_notices(served.model, state),
     )
     return response, step

@@ -22,7 +22,6 @@ from zakai.app.wire.encode import latest_estimate
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.marginals import state_indices
 from zakai.filters.posterior.questions import answer, parse_questions
-from zakai.filters.stepping.snapshot import decode_track
 
 router = APIRouter(prefix="/v1/sessions/{session_id}", tags=["posterior"])
 
@@ -32,7 +31,7 @@ async def get_density(request: Request, session_id: SessionId, states: States = 
     """The density now; before any row, the prior."""
     service = permitted(request, "read", session_id)
     record, served, track = await service.view(session_id)
-    state, names = track.current(served.filter), state_names(states)
+    state, names = served.filter.current(track), state_names(states)
     return await service.workers.job(
         lambda check: reply(density_message(served, state, record.seq, names))
     )
@@ -54,7 +53,9 @@ async def get_densities(
     first = max(after + 1, record.rows - service.settings.history_rows + 1)
     frames = await service.store.frames(session_id, first, record.rows, limit)
     densities = (
-        density_message(served, decode_track(frame.state).current(served.filter), frame.seq, names)
+        density_message(
+            served, served.filter.current(served.snapshots.decode(frame.state)), frame.seq, names
+        )
         for frame in frames
     )
     return await service.workers.job(lambda check: reply({"densities": list(densities)}))
@@ -70,7 +71,7 @@ async def get_answers(request: Request, session_id: SessionId, ask: Ask) -> Resp
     """Quantiles, intervals, modes, expectations and probabilities."""
     service = permitted(request, "read", session_id)
     record, served, track = await service.view(session_id)
-    state, latest = track.current(served.filter), latest_estimate(record.latest)
+    state, latest = served.filter.current(track), latest_estimate(record.latest)
     questions = parse_questions(served.model, ask)
     answers = await service.workers.job(
         lambda check: answer(served.filter.supervisor, state, questions)
@@ -117,7 +118,7 @@ async def get_forecast(
                 if density
                 else None,
             }
-            for each in forecast(model_filter, track.current(model_filter), horizon, events, check)
+            for each in forecast(model_filter, model_filter.current(track), horizon, events, check)
         ]
         return reply({"seq": record.seq, "forecasts": forecasts})
 

@@ -34,7 +34,7 @@ from zakai.app.wire.decode import (
     load_json,
 )
 from zakai.app.wire.encode import ROW, estimate_of, latest_estimate, unpack, values_of
-from zakai.filters.channels.tallies import summarise
+from zakai.filters.posterior.fit_check import summarise
 from zakai.filters.posterior.questions import parse_questions
 
 router = APIRouter(prefix="/v1/sessions", tags=["sessions"])
@@ -77,11 +77,12 @@ async def list_sessions(
 @router.get("/{session_id}", responses=returns(shapes.SessionInfo))
 async def get_session(request: Request, session_id: SessionId) -> Response:
     record, served, track = await permitted(request, "read", session_id).view(session_id)
-    state = track.current(served.filter)
+    state = served.filter.current(track)
     info: shapes.SessionInfo = {
         **_summary(record),
         "lateness": track.lateness,
         "method": state.belief.layout.method,
+        "substitutions": state.substitutions,
         "fit": cast(list[shapes.Fit], summarise(served.model, state.fit)),
         "definition": served.info(),
     }

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from contextlib import suppress
-from typing import Annotated, cast
+from typing import Annotated
 
 from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
@@ -14,7 +14,7 @@ from zakai.app.routes.sockets import Inbox, Socket, accepted
 from zakai.app.sessions.session import Session
 from zakai.app.sessions.writers import Opening
 from zakai.app.wire import shapes
-from zakai.app.wire.decode import QUICK_BYTES, Message, Observation, Refused, read_message
+from zakai.app.wire.decode import QUICK_BYTES, Message, Observation, Refused, Single, read_message
 from zakai.app.wire.encode import text
 from zakai.app.wire.refusals import REFUSALS
 from zakai.filters.errors import ZakaiError
@@ -88,7 +88,7 @@ class _Writer:
             "rows": session.rows,
             "t0": session.track.t0,
             "lateness": session.track.lateness,
-            "counted": [c.name for c in served.model.channels if c.is_point_process],
+            "counted": [c.name for c in served.model.channels if c.is_counted],
             "states": list(served.model.state_names),
             "columns": list(served.model.columns),
             "max_rows": settings.max_rows,
@@ -126,14 +126,14 @@ class _Writer:
     async def _handle_all(self, waiting: list[str | bytes]) -> None:
         """Single rows that have queued up are filtered together, which gives the same answers."""
         reader, max_rows = self.session.served.reader, self.service.settings.max_rows
-        singles: list[shapes.ObserveRow] = []
+        singles: list[Single] = []
         for data in waiting:
             if len(data) <= QUICK_BYTES:
                 message = read_message(data, reader, max_rows)
             else:
                 await self._handle_singles(singles)
                 message = await self._read_in_thread(data)
-            if isinstance(message, dict) and message["type"] == "observe":
+            if isinstance(message, Single):
                 singles.append(message)
                 if len(singles) >= self.group_size:
                     await self._handle_singles(singles)
@@ -150,7 +150,7 @@ class _Writer:
             lambda _: read_message(data, reader, max_rows)
         )
 
-    async def _handle_singles(self, singles: list[shapes.ObserveRow]) -> None:
+    async def _handle_singles(self, singles: list[Single]) -> None:
         if len(singles) > 1:
             with suppress(ZakaiError):  # then they are taken one by one, for the sake of the error
                 await self._observe(self.session.served.reader.group(singles, self.session.seq))
@@ -160,21 +160,20 @@ class _Writer:
         singles.clear()
 
     async def _handle(self, message: Message) -> None:
-        seq = message.get("seq") if isinstance(message, dict) else message.seq
+        seq = None if isinstance(message, dict) else message.seq
         try:
             if isinstance(message, Refused):
                 raise message.error
             if isinstance(message, Observation):
                 await self._observe(message)
-            elif message["type"] == "observe":
-                rows = self.session.served.reader.arrange([message])
-                await self._observe(Observation(rows, message.get("seq"), False))
+            elif isinstance(message, Single):
+                await self._observe(self.session.served.reader.group([message], self.session.seq))
             else:
                 await self._send_density(message.get("states") or state_names(self.options.states))
         except ZakaiError as error:
             if REFUSALS[error.code].close or self.options.strict:
                 await self._end(error)
-            await self.socket.send_error(error, cast(int | None, seq))
+            await self.socket.send_error(error, seq)
 
     async def _observe(self, observation: Observation) -> None:
         started, session = time.perf_counter(), self.session
@@ -195,7 +194,7 @@ class _Writer:
 
     async def _send_density(self, states: list[str] | None) -> None:
         session = self.session
-        state = session.track.current(session.served.filter)
+        state = session.served.filter.current(session.track)
         await self.socket.send(
             await self.service.workers.for_session(
                 lambda check: text(density_message(session.served, state, session.seq, states))

@@ -17,8 +17,7 @@ from zakai.app.wire.encode import latest_estimate, text
 from zakai.filters.errors import DataError
 from zakai.filters.posterior.marginals import state_indices
 from zakai.filters.posterior.questions import Question, answer, parse_questions
-from zakai.filters.stepping.filter import FilterState
-from zakai.filters.stepping.snapshot import decode_track
+from zakai.filters.stepping.track import FilterState
 
 router = APIRouter()
 
@@ -150,8 +149,8 @@ class _Watcher:
         live = self.service.writers.live.get(self.session_id)
         is_current = live and live.rows == self.subscriber.topic.row
         if live and is_current and live.seq == live.stored_seq and not live.ended:
-            return live.last_record, live.track.current(self.served.filter)
+            return live.last_record, self.served.filter.current(live.track)
         record = await self.service.store.load(self.session_id)
         if record is None or record.version != self.served.version:
             return None
-        return record, decode_track(record.state).current(self.served.filter)
+        return record, self.served.filter.current(self.served.snapshots.decode(record.state))

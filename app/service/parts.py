@@ -17,7 +17,6 @@ from zakai.app.settings import Settings
 from zakai.app.stores.protocol import Record, Store, StoreError, deleted, taken_over
 from zakai.app.stores.sqlite import SqliteStore
 from zakai.filters.errors import ZakaiError
-from zakai.filters.stepping.snapshot import decode_track
 from zakai.filters.stepping.track import Track
 
 UPKEEP_SECONDS = 10.0
@@ -96,7 +95,8 @@ class Service:
         record = await self.writers.record(session_id)
         if record is None:
             raise unknown_session(session_id)
-        return record, await self.catalog.version(record.version), decode_track(record.state)
+        served = await self.catalog.version(record.version)
+        return record, served, served.snapshots.decode(record.state)
 
     def on_news(self, session: str, news: bytes) -> None:
         self.topics.publish(session, news)

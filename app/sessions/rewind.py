@@ -12,8 +12,7 @@ from zakai.app.wire.encode import ROW, SEQ, TIME, rows_of, unpack
 from zakai.app.wire.shapes import LARGEST_SEQ
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ZakaiError
-from zakai.filters.stepping.snapshot import decode_track
-from zakai.filters.stepping.track import Track, apply_rows
+from zakai.filters.stepping.track import Track
 
 
 class Rewind(NamedTuple):
@@ -25,7 +24,7 @@ class Rewind(NamedTuple):
         if not len(again):
             return self.start
         rows = rows_of(session.served.dims, again)
-        return apply_rows(session.served.filter, self.start, rows, again[:, SEQ], check).track
+        return session.served.filter.apply(self.start, rows, again[:, SEQ], check).track
 
 
 async def plan_rewind(store: Store, session: Session, time: float) -> Rewind | None:
@@ -44,7 +43,7 @@ async def plan_rewind(store: Store, session: Session, time: float) -> Rewind | N
         lasts.insert(0, dropped + int(np.sum(kept[:, TIME] <= kept[-1, TIME] - track.lateness)))
     for last in lasts:
         if len(kept) and (frames := await store.frames(session.id, dropped, last, 1)):
-            return Rewind(decode_track(frames[0].state), kept)
+            return Rewind(session.served.snapshots.decode(frames[0].state), kept)
         if not dropped:
             return Rewind(Track(track.t0, track.lateness), kept)
     raise ZakaiError(

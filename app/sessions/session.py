@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from zakai.app.catalog.served import Served
-from zakai.app.estimation.steps import Step, merge_history, take_rewindable_step
+from zakai.app.estimation.steps import Step, Wanted, merge_history, take_step
 from zakai.app.estimation.workers import Check
 from zakai.app.settings import Settings
 from zakai.app.stores.protocol import Chunk, Commit, Frame, Record
@@ -18,8 +18,7 @@ from zakai.app.wire.shapes import LARGEST_SEQ
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError, RowError, ZakaiError
 from zakai.filters.posterior.questions import Question
-from zakai.filters.stepping.snapshot import decode_track, encode_track
-from zakai.filters.stepping.track import Track, check_gaps
+from zakai.filters.stepping.track import Track
 
 RATE_SECONDS = 3.0
 FRAMES_KEPT = 400
@@ -41,8 +40,8 @@ class Session:
         self.writer = writer
         self.served = served
         self.settings = settings
-        self.max_gap = max_gap
-        self.track = decode_track(record.state)
+        self.max_gap = max_gap or math.inf
+        self.track = served.snapshots.decode(record.state)
         self.seq = self.stored_seq = record.seq
         self.rows = record.rows
         self.commits = self.stored_commits = 0
@@ -76,7 +75,7 @@ class Session:
         state, times, model_filter = self.track.state, observation.rows.times, self.served.filter
         belief = state.belief if state else model_filter.supervisor.prior
         start = state.time if state else times[0] if self.track.t0 is None else self.track.t0
-        held = sum(len(point.segments) for point in state.checkpoints) if state else 0
+        held = sum(len(point.entries) for point in state.open_spans) if state else 0
         segments = (
             max(len(times), (float(times[-1]) - start) / model_filter.model.solver.step / 2) + held
         )
@@ -88,15 +87,11 @@ class Session:
         self, observation: Observation, seq: int, questions: Sequence[Question], check: Check
     ) -> Step:
         """Changes nothing, so it may run in a thread, fail, or be thrown away."""
-        rows, each, kept = observation.rows, observation.each, self.settings.history_rows
+        rows, track = observation.rows, self.track
         tags = seq if observation.seqs is None else observation.seqs
-        model_filter, track = self.served.filter, self.track
-        if self.max_gap:
-            check_gaps(track, rows, self.max_gap)
+        wanted = Wanted(observation.each, questions, self.settings.history_rows, self.max_gap)
         try:
-            return take_rewindable_step(
-                model_filter, track, rows, tags, each, questions, kept, check
-            )
+            return take_step(self.served.filter, track, rows, tags, wanted, check)
         except RowError as error:
             is_behind = track.state and rows.times[error.row] < track.state.time
             if not (is_behind and error.code == "time_backwards"):
@@ -153,7 +148,7 @@ class Session:
         if self._news:
             latest = pack(self.served.dims, self._news[-1][-1:])
         rate = current_rate(last) + self._new_rows / RATE_SECONDS
-        state = encode_track(self.track)
+        state = self.served.snapshots.encode(self.track)
         return Record(*last[:3], self.seq, self.rows, time.time(), rate, latest, state, last.origin)
 
     def take_commit(self) -> Commit:
@@ -187,7 +182,11 @@ class Session:
         points, self._restore_points = self._restore_points, []
         first_row = max((t.rows_seen for _, t in points if t.rows_seen <= keep_from), default=1)
         return first_row, [
-            Frame(track.rows_seen, seq, b"" if track is self.track else encode_track(track))
+            Frame(
+                track.rows_seen,
+                seq,
+                b"" if track is self.track else self.served.snapshots.encode(track),
+            )
             for seq, track in points
             if track.rows_seen >= first_row
         ]

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 from typing import NamedTuple
 
-from zakai.app.catalog.served import Catalog
+from zakai.app.catalog.served import Catalog, Served
 from zakai.app.estimation.steps import Step
 from zakai.app.estimation.workers import NotQuickError, Workers, quick_only
 from zakai.app.sessions.committer import Committer
@@ -21,7 +21,6 @@ from zakai.app.stores.protocol import PASSING, Record, Store, StoreError, delete
 from zakai.app.wire.decode import Observation
 from zakai.filters.errors import ZakaiError, quoted
 from zakai.filters.posterior.questions import Question
-from zakai.filters.stepping.snapshot import encode_track
 from zakai.filters.stepping.track import Track
 
 log = logging.getLogger("zakai")
@@ -83,7 +82,7 @@ class Writers:
             await self.catalog.named(opening.model),
             Track(opening.t0, opening.lateness or 0.0),
         )
-        record = _fresh(opening.id, served.model.name, served.version, track)
+        record = _fresh(opening.id, served, track)
         return Session(record, "", served, self.settings, opening.max_gap)
 
     async def take(self, opening: Opening, draft: Session) -> Session:
@@ -98,7 +97,7 @@ class Writers:
         writer = f"{opening.writer}/{secrets.token_hex(12)}{'' if opening.has_socket else PASSING}"
         if not draft.rows:
             await self.store.keep_model(version, model.name, model.text)
-        fresh = _fresh(opening.id, model.name, version, draft.track)
+        fresh = _fresh(opening.id, draft.served, draft.track)
         record = await self.store.claim(fresh, writer, self.settings.max_sessions, heir_of)
         if record is None and opening.resume:
             raise taken_over()
@@ -241,6 +240,8 @@ class Writers:
         self.committer.add(session)
 
 
-def _fresh(session_id: str, model: str, version: str, like: Track) -> Record:
-    state, origin = encode_track(Track(like.t0, like.lateness)), secrets.token_hex(8)
-    return Record(session_id, model, version, 0, 0, time.time(), 0.0, b"", state, origin)
+def _fresh(session_id: str, served: Served, like: Track) -> Record:
+    state, origin = served.snapshots.encode(Track(like.t0, like.lateness)), secrets.token_hex(8)
+    return Record(
+        session_id, served.model.name, served.version, 0, 0, time.time(), 0.0, b"", state, origin
+    )

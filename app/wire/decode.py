@@ -4,9 +4,9 @@ import json
 import marshal
 import struct
 from array import array
-from collections.abc import Mapping, Sequence
-from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Sequence
+from math import inf
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import numpy as np
 import orjson
@@ -22,7 +22,6 @@ Shape = TypeVar("Shape")
 
 QUICK_BYTES = 128 << 10  # decoded on the event loop
 SHELVING_BYTES = 512 << 10  # less is parsed in one call, which holds the interpreter's lock
-CHUNK_ROWS = 500
 
 # A binary frame: magic, flags, seq (0: none), rows, columns; then t and each column as float64.
 FRAME_MAGIC = b"ZKB1"
@@ -36,8 +35,7 @@ BATCH = TypeAdapter(shapes.Batch)
 ONE_SHOT = TypeAdapter(shapes.OneShot)
 FIT_REQUEST = TypeAdapter(shapes.FitRequest)
 REWIND_REQUEST = TypeAdapter(shapes.RewindRequest)
-ROW = TypeAdapter(shapes.Row)
-_ROWS = TypeAdapter(list[shapes.Row])
+_ROW = TypeAdapter(shapes.Row)
 
 _REMEDIES = {
     "extra_forbidden": "unknown field; remove it",
@@ -59,7 +57,14 @@ class Refused(NamedTuple):
     seq: int | None
 
 
-Message = Observation | shapes.ObserveRow | shapes.DensityRequest | Refused
+class Single(NamedTuple):
+    """A message of one row, which is read together with those that have queued up behind it."""
+
+    row: dict[str, Any]
+    seq: int | None
+
+
+Message = Observation | Single | shapes.DensityRequest | Refused
 
 
 def load_json(data: str | bytes) -> Any:
@@ -84,25 +89,17 @@ def _shelved(parsed: dict[str, Any]) -> object:
     return marshal.dumps(parsed) if parsed.keys() == {"t", "values"} else parsed
 
 
-def _unshelved(rows: Sequence[Any]) -> Sequence[Any]:
-    if bytes not in set(map(type, rows)):
-        return rows
-    return [marshal.loads(row) if type(row) is bytes else row for row in rows]
-
-
 def _whole_number(text: str) -> int | float:
     return int(text) if len(text) < 20 else float(text)
 
 
-def checked(adapter: TypeAdapter[Shape], content: Any, first_row: int = 0) -> Shape:
+def checked(adapter: TypeAdapter[Shape], content: Any, within: Sequence[str | int] = ()) -> Shape:
     """Validate, or raise an error that names the first bad field."""
     try:
         return adapter.validator.validate_python(content)  # type: ignore[no-any-return]
     except ValidationError as error:
         fault = error.errors(include_url=False, include_context=False, include_input=False)[0]
-    location = list(fault["loc"])
-    if adapter is _ROWS:
-        location[:1] = ["rows", first_row + int(location[0])]
+    location = [*within, *fault["loc"]]
     field = "".join(
         f"[{part}]"
         if isinstance(part, int)
@@ -121,12 +118,12 @@ def checked(adapter: TypeAdapter[Shape], content: Any, first_row: int = 0) -> Sh
 def checked_with_rows(
     adapter: TypeAdapter[Shape], content: Any, max_rows: int
 ) -> tuple[Shape, list[Any]]:
-    """Validate all but the rows, which `RowReader.table` does a few at a time."""
+    """Validate all but the rows, which `RowReader.table` does."""
     rows = content.get("rows") if isinstance(content, dict) else None
     if not isinstance(rows, list):
         return checked(adapter, content), []
     check_count(len(rows), max_rows)
-    return checked(adapter, {**content, "rows": _unshelved(rows[:1])}), rows
+    return checked(adapter, {**content, "rows": [{"t": 0}] if rows else []}), rows
 
 
 def check_count(rows: int, max_rows: int) -> None:
@@ -144,12 +141,8 @@ def seq_of(content: Any) -> int | None:
     return seq if type(seq) is int and 0 <= seq <= shapes.LARGEST_SEQ else None
 
 
-def _finite_column(objects: Sequence[Any], key: str) -> Floats:
-    cells = list(map(itemgetter(key), objects))
-    column = np.frombuffer(array("d", cells))
-    if bool in set(map(type, cells)) or not np.isfinite(column).all():
-        raise TypeError(key)
-    return column
+def _is_number(value: object) -> bool:
+    return type(value) is int or (type(value) is float and -inf < value < inf)
 
 
 class RowReader:
@@ -157,52 +150,49 @@ class RowReader:
         self.model = model
         self.places = {name: place for place, name in enumerate(model.columns)}
 
-    def table(self, rows: Sequence[Any]) -> Rows:
-        """Validate rows as they came from JSON."""
-        parts = []
-        for start in range(0, max(len(rows), 1), CHUNK_ROWS):
-            part = _unshelved(rows[start : start + CHUNK_ROWS])
-            quick = self._alike(part) if len(part) > 16 else None
-            parts.append(quick or self.arrange(checked(_ROWS, part, start), start))
-        return parts[0] if len(parts) == 1 else Rows(*map(np.concatenate, zip(*parts, strict=True)))
+    def table(self, rows: Sequence[Any], are_listed: bool = True) -> Rows:
+        """Check rows as they came from JSON, and arrange them. The schema only words a refusal,
+        which gives the row's index if they came as a list."""
+        width, places, nothing = len(self.places), self.places, dict[str, Any]()
+        times, cells = array("d"), array("d", [LEFT_OUT]) * (len(rows) * width)
+        for index, given in enumerate(rows):
+            row = marshal.loads(given) if type(given) is bytes else given
+            try:
+                time, values, offset = row["t"], row.get("values", nothing), index * width
+                is_sound = len(row) == 1 + (values is not nothing) and _is_number(time)
+                times.append(time)
+                for name, value in values.items():
+                    if type(value) is not float or not -inf < value < inf:
+                        is_sound = is_sound and (value is None or _is_number(value))
+                    cells[offset + places[name]] = NULL if value is None else value
+            except (KeyError, TypeError, AttributeError):
+                is_sound = False
+            if not is_sound:
+                self._refuse(index, row, are_listed)
+        return Rows(np.frombuffer(times), np.frombuffer(cells).reshape(len(rows), width))
 
-    def arrange(self, rows: Sequence[shapes.Row], first_row: int = 0) -> Rows:
-        width, places = len(self.model.columns), self.places
-        cells, offset = [LEFT_OUT] * (len(rows) * width), 0
-        nothing: Mapping[str, float | None] = {}
-        for index, row in enumerate(rows):
-            for name, value in row.get("values", nothing).items():
-                if name not in places:
-                    problem = f"unknown channel or input {quoted(name)}; {suggest(name, places)}"
-                    raise RowError(first_row + index, problem, "unknown_channel")
-                cells[offset + places[name]] = NULL if value is None else value
-            offset += width
-        values = np.frombuffer(array("d", cells)).reshape(len(rows), width)
-        return Rows(np.frombuffer(array("d", [row["t"] for row in rows])), values)
-
-    def _alike(self, rows: Sequence[Any]) -> Rows | None:
-        """The quick way, for valid rows that all have numbers under the same known names."""
+    def _refuse(self, index: int, row: Any, is_listed: bool) -> NoReturn:
         try:
-            values = list(map(itemgetter("values"), rows))
-            if set(map(len, rows)) != {2} or set(map(type, values)) != {dict}:
-                return None
-            if set(map(len, values)) != {len(values[0])}:
-                return None
-            table = np.full((len(rows), len(self.model.columns)), LEFT_OUT)
-            for name in values[0]:
-                table[:, self.places[name]] = _finite_column(values, name)
-            return Rows(_finite_column(rows, "t"), table)
-        except (KeyError, TypeError):
-            return None
+            values = checked(_ROW, row, ("rows", index) if is_listed else ())["values"]
+        except DataError as error:
+            refusal = RowError(index, str(error), error.code)
+            refusal.args = error.args
+            raise refusal from None
+        name = next(name for name in values if name not in self.places)
+        problem = f"unknown channel or input {quoted(name)}; {suggest(name, self.places)}"
+        raise RowError(index, problem, "unknown_channel")
 
-    def group(self, singles: Sequence[shapes.ObserveRow], held: int) -> Observation:
-        """Messages of one row each, as one. Raises if any is a resend, or has a bad name."""
+    def group(self, singles: Sequence[Single], held: int) -> Observation:
+        """Messages of one row each, as one. Of several, none may be a resend."""
+        rows = self.table([single.row for single in singles], are_listed=False)
+        if len(singles) == 1:
+            return Observation(rows, singles[0].seq, False)
         seqs = [held]
         for single in singles:
-            seqs.append(single.get("seq") or seqs[-1] + 1)
+            seqs.append(single.seq or seqs[-1] + 1)
             if not seqs[-2] < seqs[-1] <= shapes.LARGEST_SEQ:
                 raise DataError("seq: does not grow; number the messages in order")
-        return Observation(self.arrange(singles), seqs[-1], True, np.array(seqs[1:], np.float64))
+        return Observation(rows, seqs[-1], True, np.array(seqs[1:], np.float64))
 
     def frame(self, data: bytes, max_rows: int) -> Observation:
         if len(data) < FRAME_HEADER.size or data[:4] != FRAME_MAGIC:
@@ -244,7 +234,14 @@ def read_message(data: str | bytes, reader: RowReader, max_rows: int) -> Message
             problem = 'type: missing or unknown; send an object of type "observe" or "density"'
             raise DataError(problem, "invalid_message")
         if "rows" not in content:
-            return checked(OBSERVE_ROW, content)
+            if (
+                not (seq or content.get("seq") is None)
+                or type(content.get("each", False)) is not bool
+            ):
+                checked(OBSERVE_ROW, content)  # which says what is wrong
+            for key in ("type", "seq", "each"):
+                content.pop(key, None)
+            return Single(content, seq)
         batch, rows = checked_with_rows(OBSERVE_ROWS, content, max_rows)
         return Observation(reader.table(rows), batch.get("seq"), batch.get("each", False))
     except DataError as error:

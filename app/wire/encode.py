@@ -19,7 +19,7 @@ from zakai.filters.arrays import Floats
 from zakai.filters.flags import flag_names
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.estimates import Density
-from zakai.filters.stepping.track import Applied
+from zakai.filters.stepping.filter import Applied
 
 ROW, SEQ, TIME, MEAN = range(4)
 _HEADER = struct.Struct("<HH")
@@ -113,6 +113,7 @@ def density_of(density: Density, seq: int, time: float) -> shapes.Density:
         "states": list(density.states),
         "axes": [axis.tolist() for axis in density.axes],
         "values": density.values.ravel().tolist(),
+        "flags": list(density.flags),
     }
 
 

@@ -110,6 +110,7 @@ class Density(TypedDict):
     states: list[str]
     axes: list[list[float]]
     values: Annotated[list[float], Field(description="Row-major.")]
+    flags: NotRequired[list[str]]
 
 
 class Ready(TypedDict):
@@ -221,6 +222,9 @@ class SessionSummary(TypedDict):
 class SessionInfo(SessionSummary):
     lateness: float
     method: Annotated[str, Field(description="In use now, which recovery may have changed.")]
+    substitutions: Annotated[
+        int, Field(description="Rows that another method took for the model's.")
+    ]
     fit: list[Fit]
     definition: ModelInfo
 

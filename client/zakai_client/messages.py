@@ -47,6 +47,7 @@ class Density(_Message):
     states: list[str]
     axes: list[list[float]]
     values: list[float]  # row-major
+    flags: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

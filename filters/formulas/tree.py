@@ -1,12 +1,14 @@
-"""Formulas as trees, and their plain numpy evaluation. `filters.parser` makes them from text."""
+"""Formulas as trees, and their plain numpy evaluation. `parser` makes them from text."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zakai.filters.arrays import Floats
+
+LARGEST_RESULT = 1e150  # beyond this a formula counts as undefined, so that its square is finite
 
 UNARY: dict[str, Callable[..., Any]] = {
     "neg": np.negative,
@@ -87,6 +89,14 @@ class Formula:
         if self.op == "interp":
             return np.interp(args[0], *self.table)
         return (UNARY if len(args) == 1 else BINARY)[self.op](*args) * 1.0
+
+
+class Requirement(NamedTuple):
+    """A formula must be finite, and at least `least`, wherever the state may be."""
+
+    key: str  # in the model file
+    formula: Formula
+    least: float = -np.inf
 
 
 def number(value: float) -> Formula:

@@ -2,21 +2,21 @@
 
 import math
 
-from zakai.filters.arrays import Floats
-from zakai.filters.kernels.compiling import leaf, routine
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.kernels.compiling import deferred, leaf, routine
 from zakai.filters.kernels.vectors import add_scaled, assign, duplicate, matrix, scale
 
 
 @routine
-def identity(size: int) -> Floats:
+def identity(size: int) -> Matrix:
     result = matrix(size, size)
     for i in range(size):
         result[i, i] = 1.0
     return result
 
 
-@routine
-def times(a: Floats, b: Floats) -> Floats:
+@deferred
+def times(a: Matrix, b: Matrix) -> Matrix:
     """a @ b."""
     result = matrix(len(a), b.shape[1])
     for i in range(len(a)):
@@ -27,7 +27,7 @@ def times(a: Floats, b: Floats) -> Floats:
 
 
 @routine
-def transposed(a: Floats) -> Floats:
+def transposed(a: Matrix) -> Matrix:
     result = matrix(a.shape[1], len(a))
     for i in range(len(a)):
         for j in range(a.shape[1]):
@@ -36,13 +36,13 @@ def transposed(a: Floats) -> Floats:
 
 
 @routine
-def sandwich(a: Floats, b: Floats) -> Floats:
+def sandwich(a: Matrix, b: Matrix) -> Matrix:
     """a @ b @ a.T."""
     return times(times(a, b), transposed(a))
 
 
-@routine
-def affine(offset: Floats, a: Floats, points: Floats) -> Floats:
+@deferred
+def affine(offset: Vector, a: Matrix, points: Matrix) -> Matrix:
     """offset + a @ point, for each column."""
     result = times(a, points)
     for i in range(len(result)):
@@ -51,8 +51,8 @@ def affine(offset: Floats, a: Floats, points: Floats) -> Floats:
     return result
 
 
-@routine
-def cholesky(a: Floats, least_share: float) -> Floats:
+@deferred
+def cholesky(a: Matrix, least_share: float) -> Matrix:
     """The lower factor. A pivot is kept above `least_share` of its diagonal entry."""
     size = len(a)
     lower = matrix(size, size)
@@ -69,8 +69,8 @@ def cholesky(a: Floats, least_share: float) -> Floats:
     return lower
 
 
-@routine
-def inverse_lower(lower: Floats) -> Floats:
+@deferred
+def inverse_lower(lower: Matrix) -> Matrix:
     result = identity(len(lower))
     for i in range(len(lower)):
         for k in range(i):
@@ -80,7 +80,7 @@ def inverse_lower(lower: Floats) -> Floats:
 
 
 @leaf
-def invert(a: Floats) -> float:
+def invert(a: Matrix) -> float:
     """Invert a positive definite matrix in place, and return its determinant."""
     determinant = 1.0
     for k in range(len(a)):
@@ -94,10 +94,10 @@ def invert(a: Floats) -> float:
     return determinant
 
 
-@routine
+@deferred
 def transition(
-    slope: Floats, push: Floats, noise: Floats, units: Floats, duration: float
-) -> tuple[Floats, Floats, Floats]:
+    slope: Matrix, push: Vector, noise: Matrix, units: Vector, duration: float
+) -> tuple[Matrix, Vector, Matrix]:
     """For dx = (push + slope x) dt + dV with covariance `noise`: the matrix F, shift u and
     covariance S of x' = F x + u + N(0, S). The cost is logarithmic in the duration.
 

@@ -1,15 +1,15 @@
 """Many arrays behind one pointer. Handing each to a kernel at every call costs more than a row."""
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
-from numba.core.types.containers import StructRef
+from numba import types
 from numba.experimental import structref
 
 Content = TypeVar("Content")
 
 
 @structref.register
-class _ReferenceType(StructRef):  # type: ignore[misc]
+class _ReferenceType(types.StructRef):  # type: ignore[misc]
     pass
 
 
@@ -20,3 +20,7 @@ class Reference(structref.StructRefProxy, Generic[Content]):  # type: ignore[mis
 
 
 structref.define_proxy(Reference, _ReferenceType, ["content"])
+
+
+def reference_type(content: Any) -> Any:
+    return _ReferenceType([("content", content)])

@@ -1,50 +1,56 @@
-"""Segments: what the methods are given in place of rows. The layouts that all kernels share.
+"""Segments: what solvers are given in place of rows.
 
-A segment says: from START move on by LEAD, weigh the span readings (increments and counts), move on
-by LAG, then weigh the instant readings (events and samples). It is one row of a table:
+A segment says: from START move on by LEAD, weigh the readings that cover a span (increments and
+counts), move on by LAG, then weigh those of an instant (events and samples). It is one table row:
 
     START, LEAD, LAG, MARKS, SPAN_DOUBT, EXPOSURE | values | extents | notes | inputs | inputs after
 
-MARKS are flag bits for the estimate. SPAN_DOUBT is the error, in deviations, that is left by spans
-which end here but were weighed in an earlier segment.
-
-Values, extents and notes have an entry for each channel. Kernels write the notes and EXPOSURE, for
-the check of the model's fit: a reading's normalised innovation, a count's expected value, and minus
-the log probability of the event channels' silence.
-
-A value is NaN where there is no reading. The extent of a span reading is the time it covers, or -1
-where a span begins that a later row will end. That of an event channel is the age of the session
-while the detector is on, and zero while it is off.
+Values, extents and notes have an entry for each channel. A value is NaN where there is no reading.
+The extent of a span reading is the time that it covers, or OPENING where a span begins that a later
+row will end. That of a watching channel is the session's age while its detector is on, and zero
+while it is off. Solvers write the notes and EXPOSURE, for the check of the model's fit.
 """
 
-from zakai.filters.arrays import Floats
-from zakai.filters.flags import TOLERATED_ERROR
+from enum import IntEnum
+
+from zakai.filters.arrays import Vector
 from zakai.filters.kernels.compiling import inlined, routine
 
-START, LEAD, LAG, MARKS, SPAN_DOUBT, EXPOSURE, VALUES = range(7)
 
-# Every method's state is one vector that begins with these entries.
-LOG_LIKELIHOOD = 0
-CAUSES = 1  # flag bits that explain the present doubt
-REJECTIONS = 2  # readings that could not be followed since the doubt was last small
-AGE = 3  # counts segments; the layout is reviewed when it reaches zero
-RESTING = 4  # 1 if no layout could be found to mend a fault, until the next review
-HEADER = 5
+class Column(IntEnum):
+    START = 0
+    LEAD = 1
+    LAG = 2
+    MARKS = 3  # flag bits for the estimate
+    SPAN_DOUBT = 4  # the error left by spans that end here but were weighed in an earlier segment
+    EXPOSURE = 5  # minus the log probability of the watching channels' silence
 
-# Why a kernel stopped. Except for DONE, the state is as it was before the segment.
-DONE, TOO_SHARP, OFF_EDGE, LOST = range(4)
 
-# A reading that is this many nats less likely than an ordinary one is all but impossible.
-IMPOSSIBLE = 18.0
+VALUES = len(Column)
+OPENING = -1.0
+LONG_SEGMENT = 64  # steps; a solver returns after a longer one, so that time limits can be kept
+
+
+def segment_fields(channels: int, inputs: int) -> dict[str, tuple[int, ...]]:
+    """The name and shape of each part, in order."""
+    fields: dict[str, tuple[int, ...]] = {column.name.lower(): () for column in Column}
+    fields |= dict.fromkeys(("values", "extents", "notes"), (channels,))
+    return fields | dict.fromkeys(("inputs", "inputs_after"), (inputs,))
+
+
+@inlined
+def extent_of(segment: Vector, channels: int, channel: int) -> float:
+    return float(segment[VALUES + channels + channel])
+
+
+@inlined
+def note_place(channels: int, channel: int) -> int:
+    return VALUES + 2 * channels + channel
 
 
 @routine
-def extents_of(segment: Floats, channels: int) -> Floats:
-    return segment[VALUES + channels : VALUES + 2 * channels]
-
-
-@routine
-def inputs_of(segment: Floats, channels: int, after: bool) -> Floats:
+def inputs_of(segment: Vector, channels: int, after: bool) -> Vector:
+    """Those that hold during the segment, or from its end on."""
     first = VALUES + 3 * channels
     count = (len(segment) - first) // 2
     if after:
@@ -53,41 +59,14 @@ def inputs_of(segment: Floats, channels: int, after: bool) -> Floats:
 
 
 @inlined
-def write_estimate(
-    out: Floats, mean: Floats, covariance: Floats, log_likelihood: float, flags: int
-) -> None:
-    """An estimate is a row: the mean, the covariance by rows, the log-likelihood, flag bits."""
-    dims = len(mean)
-    for i in range(dims):
-        out[i] = mean[i]
-        for j in range(dims):
-            out[dims + i * dims + j] = covariance[i, j]
-    out[dims + dims * dims] = log_likelihood
-    out[dims + dims * dims + 1] = flags
-
-
-@inlined
-def stretch_of(segment: Floats, spans: bool, half: int) -> tuple[float, float]:
+def stretch_of(segment: Vector, spans: bool, half: int) -> tuple[float, float]:
     """Start and length of the motion before (half 0) or after the span readings, if any."""
-    lead = segment[LEAD] if spans else 0.0
-    return (
-        (segment[START] + lead, segment[LAG] + (segment[LEAD] - lead))
-        if half
-        else (segment[START], lead)
-    )
+    start, lead = segment[Column.START], segment[Column.LEAD] if spans else 0.0
+    if half:
+        return start + lead, segment[Column.LAG] + (segment[Column.LEAD] - lead)
+    return start, lead
 
 
 @inlined
-def is_long(segment: Floats, step: float) -> bool:
-    """Kernels return after such a segment, so that the caller can keep to a time limit."""
-    return bool(segment[LEAD] + segment[LAG] > 64 * step)
-
-
-@inlined
-def flags_of(state: Floats, doubt: float, causes: int) -> int:
-    """Remember the causes of a doubt for as long as it matters, and return them."""
-    if doubt <= TOLERATED_ERROR:
-        state[CAUSES] = state[REJECTIONS] = 0
-    else:
-        state[CAUSES] = int(state[CAUSES]) | causes
-    return int(state[CAUSES])
+def is_long(segment: Vector, step: float) -> bool:
+    return bool(segment[Column.LEAD] + segment[Column.LAG] > LONG_SEGMENT * step)

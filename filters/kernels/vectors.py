@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
-from zakai.filters.arrays import Floats
-from zakai.filters.kernels.compiling import inlined, leaf, routine
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.kernels.compiling import deferred_leaf, inlined, leaf, routine
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -21,7 +23,10 @@ def _float_from_bits(context: Any, bits: Any) -> Any:
 
 @inlined
 def decay(x: float) -> float:
-    """exp(x) for x <= 0, good to 1e-14, in a form that vectorises. Below -600 it is zero."""
+    """exp(x) for x <= 0, good to 1e-14, in a form that vectorises. Below -600 it is zero.
+
+    It is 2ⁿ exp(r), with a Taylor series for |r| < ½ log 2. Its plain twin is math.exp.
+    """
     bounded = x if x > -600.0 else -600.0
     twos = np.rint(bounded * 1.4426950408889634)
     r = bounded - twos * 0.6931471805599453
@@ -39,7 +44,7 @@ def wrapped(difference: float, period: float) -> float:
 
 
 @inlined
-def dot(a: Floats, b: Floats) -> float:
+def dot(a: Vector, b: Vector) -> float:
     result = 0.0
     for i in range(len(a)):
         result += a[i] * b[i]
@@ -47,7 +52,7 @@ def dot(a: Floats, b: Floats) -> float:
 
 
 @inlined
-def total(values: Floats) -> float:
+def total(values: Vector) -> float:
     result = 0.0
     for i in range(len(values)):
         result += values[i]
@@ -55,7 +60,7 @@ def total(values: Floats) -> float:
 
 
 @leaf
-def largest(values: Floats) -> float:
+def largest(values: Vector) -> float:
     result = -math.inf
     for i in range(len(values)):
         result = values[i] if values[i] > result else result
@@ -63,7 +68,7 @@ def largest(values: Floats) -> float:
 
 
 @leaf
-def magnitude(values: Floats) -> float:
+def magnitude(values: Vector) -> float:
     """The largest absolute value."""
     result = 0.0
     for i in range(len(values)):
@@ -72,37 +77,37 @@ def magnitude(values: Floats) -> float:
 
 
 @inlined
-def assign(target: Floats, source: Floats) -> None:
+def assign(target: Vector, source: Vector) -> None:
     for i in range(len(source)):
         target[i] = source[i]
 
 
 @inlined
-def fill(target: Floats, value: float) -> None:
+def fill(target: Vector, value: float) -> None:
     for i in range(len(target)):
         target[i] = value
 
 
 @inlined
-def scale(target: Floats, factor: float) -> None:
+def scale(target: Vector, factor: float) -> None:
     for i in range(len(target)):
         target[i] *= factor
 
 
 @inlined
-def add_scaled(target: Floats, factor: float, source: Floats) -> None:
+def add_scaled(target: Vector, factor: float, source: Vector) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
 
 
 @inlined
-def multiply(target: Floats, factors: Floats) -> None:
+def multiply(target: Vector, factors: Vector) -> None:
     for i in range(len(target)):
         target[i] *= factors[i]
 
 
-@leaf
-def exponentiate(logs: Floats) -> float:
+@deferred_leaf
+def exponentiate(logs: Vector) -> float:
     """Replace logs by exp(logs - top) and return top, their maximum."""
     top = largest(logs)
     for i in range(len(logs)):
@@ -111,19 +116,31 @@ def exponentiate(logs: Floats) -> float:
 
 
 @routine
-def vector(length: int) -> Floats:
+def vector(length: int) -> Vector:
     return np.zeros(length)
 
 
 @routine
-def matrix(rows: int, columns: int) -> Floats:
+def matrix(rows: int, columns: int) -> Matrix:
     return np.zeros((rows, columns))
 
 
 @routine
-def duplicate(source: Floats) -> Floats:
+def duplicate(source: Matrix) -> Matrix:
     """A copy of a matrix."""
     result = matrix(source.shape[0], source.shape[1])
     for i in range(len(source)):
         assign(result[i], source[i])
     return result
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def blank(context: Any, dtype: Any) -> Any:
+    """A record of zeros on the stack. It may be passed on, but not returned."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.ArrayType(ir.IntType(64), -(-dtype.dtype.size // 8))
+        place = cgutils.alloca_once_value(builder, words(None))
+        return builder.bitcast(place, context.get_value_type(dtype.dtype))
+
+    return dtype.dtype(dtype), generate

@@ -4,7 +4,7 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ModelError
-from zakai.filters.formulas.tree import Formula
+from zakai.filters.formulas.tree import LARGEST_RESULT, Formula
 from zakai.filters.model.description import Model, State
 
 _POINTS_PER_AXIS = {1: 1025, 2: 65, 3: 17, 4: 9, 5: 5}
@@ -15,17 +15,11 @@ def check_formulas(model: Model) -> None:
     grid = [axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")]
     scope: dict[str, float | Floats] = dict(zip(model.state_names, grid, strict=True))
     scope |= model.inputs
-    for state in model.states:
-        _check(f"states.{state.name}.drift", state.drift, scope)
-        for entry in state.diffusion:
-            _check(f"states.{state.name}.diffusion", entry, scope)
+    for key, formula, least in model.motion.requirements():
+        _check(key, formula, scope, least)
     for channel in model.channels:
-        path = f"channels.{channel.name}"
-        if channel.is_point_process:
-            _check(f"{path}.rate", channel.signal, scope, least=0.0)
-        else:
-            _check(f"{path}.h", channel.signal, scope)
-            _check(f"{path}.noise", channel.noise, scope, least=1e-100)
+        for key, formula, least in channel.requirements():
+            _check(f"channels.{channel.name}.{key}", formula, scope, least)
 
 
 def _axis(state: State, count: int) -> Floats:
@@ -43,15 +37,13 @@ def _axis(state: State, count: int) -> Floats:
     return points
 
 
-def _check(
-    path: str, formula: Formula, scope: dict[str, float | Floats], least: float = -np.inf
-) -> None:
+def _check(path: str, formula: Formula, scope: dict[str, float | Floats], least: float) -> None:
     # The times that rows will have are unknown, so only a formula that fails at all of these is
     # refused. On line, `undefined_formula` flags the rest.
     times = (1.0, 0.0, 0.37, 2e3, 2e9) if "t" in formula.names() else (0.0,)
     for time in times:
         values = formula.evaluate({**scope, "t": time})
-        infinite = ~(np.abs(values) < 1e150)
+        infinite = ~(np.abs(values) < LARGEST_RESULT)
         bad = infinite if infinite.any() else values < least
         if not bad.any():
             return

@@ -1,4 +1,4 @@
-"""What a model file describes: dx = drift dt + diffusion dV, and the channels that see x."""
+"""What a model file describes: a hidden state, its motion, and the channels that see it."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from zakai.filters.arrays import Floats
+from zakai.filters.channels.base import Channel
 from zakai.filters.errors import ModelError, quoted, suggest
-from zakai.filters.formulas.tree import Formula
 from zakai.filters.model.priors import Prior
+from zakai.filters.motion.base import Motion
+from zakai.filters.motion.diffusion import Diffusion
 
-KINDS = ("increment", "count", "event", "sample")
 BOUNDARIES = ("open", "reflecting", "periodic")
 FIXED_METHODS = ("splitting", "chaos", "yau", "euler")
 METHODS = ("auto", *FIXED_METHODS, "adaptive", "particle")
@@ -20,29 +21,18 @@ BASES = ("sine", "hermite", "fourier", "gaussian")
 @dataclass(frozen=True)
 class State:
     name: str
-    drift: Formula
-    diffusion: tuple[Formula, ...]  # this state's row of the full noise matrix
     prior: Prior
     range: tuple[float, float] | None
     boundary: str
 
-
-@dataclass(frozen=True)
-class Channel:
-    name: str
-    kind: str
-    signal: Formula  # h, or the rate
-    noise: Formula
-    df: float = 0.0  # 0: normal
-    period: float = 0.0  # 0: not an angle
-
     @property
-    def has_span(self) -> bool:
-        return self.kind in ("increment", "count")
+    def period(self) -> float:
+        """Zero unless it is periodic."""
+        return self.range[1] - self.range[0] if self.range and self.boundary == "periodic" else 0.0
 
-    @property
-    def is_point_process(self) -> bool:
-        return self.kind in ("count", "event")
+    def wrapped(self, offsets: Floats) -> Floats:
+        """Differences, taken the short way round if it is periodic."""
+        return offsets - self.period * np.rint(offsets / self.period) if self.period else offsets
 
 
 @dataclass(frozen=True)
@@ -70,6 +60,7 @@ class Model:
     parameters: dict[str, float]
     inputs: dict[str, float]
     states: tuple[State, ...]
+    motion: Motion
     channels: tuple[Channel, ...]
     solver: SolverOptions
 
@@ -84,57 +75,47 @@ class Model:
 
     @cached_property
     def has_spans(self) -> bool:
-        return any(channel.has_span for channel in self.channels)
+        return any(channel.covers_span for channel in self.channels)
 
     @cached_property
     def motion_names(self) -> frozenset[str]:
-        """The variables that act between readings: in drift, diffusion and event rates."""
-        formulas = [f for state in self.states for f in (state.drift, *state.diffusion)]
-        formulas += [channel.signal for channel in self.channels if channel.kind == "event"]
-        return frozenset().union(*(formula.names() for formula in formulas))
+        """The variables that act between readings: in the motion, and in event rates."""
+        return self.motion.names.union(*(c.signal.names() for c in self.channels if c.watches))
 
     @cached_property
     def is_autonomous(self) -> bool:
         """Whether no formula reads the time or an input."""
-        formulas = [f for channel in self.channels for f in (channel.signal, channel.noise)]
-        return self.motion_names.union(*(f.names() for f in formulas)) <= set(self.state_names)
-
-    @cached_property
-    def has_additive_noise(self) -> bool:
-        names = frozenset(self.state_names)
-        return not any(f.names() & names for state in self.states for f in state.diffusion)
-
-    @cached_property
-    def has_linear_drift(self) -> bool:
-        return all(state.drift.is_affine(frozenset(self.state_names)) for state in self.states)
+        names = (formula.names() for channel in self.channels for formula in channel.formulas)
+        return self.motion.names.union(*names) <= set(self.state_names)
 
     @cached_property
     def has_linear_motion(self) -> bool:
         is_open = all(state.boundary == "open" for state in self.states)
-        return is_open and self.has_additive_noise and self.has_linear_drift
+        return is_open and self.motion.has_additive_noise and self.motion.has_linear_mean
 
     @cached_property
     def is_linear_gaussian(self) -> bool:
         """Whether the posterior is exactly normal."""
-        names = frozenset(self.state_names)
         return (
             self.has_linear_motion
             and all(state.prior.normal for state in self.states)
-            and all(
-                not (c.is_point_process or c.df or c.period or c.noise.names() & names)
-                and c.signal.is_affine(names)
-                for c in self.channels
-            )
+            and all(c.is_linear_gaussian(frozenset(self.state_names)) for c in self.channels)
         )
+
+    @property
+    def diffusion(self) -> Diffusion:
+        """The motion, for a solver that takes no other kind."""
+        if not isinstance(self.motion, Diffusion):
+            raise ModelError(f'{self.name}: this method needs a diffusion; use method = "particle"')
+        return self.motion
+
+    def default_inputs(self) -> Floats:
+        return np.array(list(self.inputs.values()), np.float64)
 
     def wrapped(self, offsets: Floats) -> Floats:
         """Differences as [point, state], taken the short way round each periodic state."""
-        offsets = offsets.copy()
-        for column, state in zip(offsets.T, self.states, strict=True):
-            if state.range and state.boundary == "periodic":
-                width = state.range[1] - state.range[0]
-                column[:] -= width * np.rint(column / width)
-        return offsets
+        pairs = zip(self.states, offsets.T, strict=True)
+        return np.stack([state.wrapped(column) for state, column in pairs], axis=-1)
 
     def with_method(self, method: str) -> "Model":
         """The same model under another method. A size meant for another kind is dropped."""

@@ -1,30 +1,28 @@
 """Read the text of a model file."""
 
-import math
 import tomllib
 from collections.abc import Mapping
 
-from zakai.filters.errors import ModelError, quoted
+from zakai.filters.channels.kinds import read_channel
+from zakai.filters.errors import ModelError
 from zakai.filters.formulas.parser import RESERVED, parse
 from zakai.filters.formulas.toml_table import Table
-from zakai.filters.formulas.tree import Formula, number
+from zakai.filters.formulas.tree import number
 from zakai.filters.model.checks import check_formulas
 from zakai.filters.model.description import (
     BASES,
     BOUNDARIES,
-    KINDS,
     METHODS,
-    Channel,
     Model,
     SolverOptions,
     State,
 )
 from zakai.filters.model.priors import NORMAL_REACH, Prior, find_support
+from zakai.filters.motion.kinds import read_motion
 
 FORMAT = 1
 MAX_CHARACTERS = 1_000_000
 MAX_NAME_LENGTH = 64
-MAX_NOISE_SOURCES = 16
 MAX_ENTRIES = {"parameters": 1024, "inputs": 32, "states": 5, "channels": 256}
 
 
@@ -60,13 +58,15 @@ def _read(text: str, name: str, overrides: Mapping[str, float]) -> Model:
         parameters[key] = tables["parameters"].number(key, overrides.get(key, value))
     inputs = {k: tables["inputs"].number(k, v) for k, v in tables["inputs"].content.items()}
     variables = [*tables["states"].content, *inputs, "t"]
-    states = _states(tables["states"], variables)
+    described = {key: tables["states"].table(key) for key in tables["states"].content}
+    motion = read_motion(described, variables, ("prior", "range", "boundary"))
+    states = tuple(_state(key, table) for key, table in described.items())
     channels = tuple(
-        _channel(key, tables["channels"].table(key), variables, states)
+        read_channel(key, tables["channels"].table(key), variables, described)
         for key in tables["channels"].content
     )
     solver = _solver(root.table("solver"))
-    return Model(name, text, description, parameters, inputs, states, channels, solver)
+    return Model(name, text, description, parameters, inputs, states, motion, channels, solver)
 
 
 def _load_toml(text: str) -> object:
@@ -106,47 +106,12 @@ def _check_names(tables: Mapping[str, Table]) -> None:
         raise ModelError("states: there are none; add a table such as [states.x]")
 
 
-def _states(section: Table, variables: list[str]) -> tuple[State, ...]:
-    tables = {name: section.table(name) for name in section.content}
-    for table in tables.values():
-        table.allow("drift", "diffusion", "prior", "range", "boundary")
-    states = []
-    for (name, table), row in zip(tables.items(), _noise_matrix(tables, variables), strict=True):
-        bounds = table.interval("range") if "range" in table.content else None
-        boundary = table.choice("boundary", BOUNDARIES)
-        if boundary != "open" and bounds is None:
-            raise table.error("range", f"a {boundary} state needs one; add range = [a, b]")
-        drift = table.formula("drift", table.require("drift", '"-x"'), variables)
-        prior = _prior(name, table, bounds, boundary)
-        states.append(State(name, drift, row, prior, bounds, boundary))
-    return tuple(states)
-
-
-def _noise_matrix(tables: Mapping[str, Table], variables: list[str]) -> list[tuple[Formula, ...]]:
-    """Lists share their columns; each single formula gets a column of its own after them."""
-    shared: dict[str, list[Formula]] = {}
-    own: dict[str, Formula] = {}
-    width = 0
-    for name, table in tables.items():
-        value = table.require("diffusion", "1.0")
-        if isinstance(value, list):
-            if not 1 <= len(value) <= MAX_NOISE_SOURCES or width not in (0, len(value)):
-                wanted = f"{width}, as the states before it" if width else "1 to 16"
-                raise table.error("diffusion", f"has {len(value)} entries; give {wanted}")
-            width = len(value)
-            shared[name] = [table.formula("diffusion", entry, variables) for entry in value]
-            continue
-        formula = table.formula("diffusion", value, variables)
-        if formula.is_number and formula.value < 0:
-            raise table.error("diffusion", "is negative; give zero or a positive number")
-        if formula != number(0):
-            own[name] = formula
-    zero = number(0)
-    return [
-        (*shared.get(name, [zero] * width), *(own[o] if o == name else zero for o in own))
-        or (zero,)
-        for name in tables
-    ]
+def _state(name: str, table: Table) -> State:
+    bounds = table.interval("range") if "range" in table.content else None
+    boundary = table.choice("boundary", BOUNDARIES)
+    if boundary != "open" and bounds is None:
+        raise table.error("range", f"a {boundary} state needs one; add range = [a, b]")
+    return State(name, _prior(name, table, bounds, boundary), bounds, boundary)
 
 
 def _prior(name: str, state: Table, bounds: tuple[float, float] | None, boundary: str) -> Prior:
@@ -183,28 +148,6 @@ def _prior(name: str, state: Table, bounds: tuple[float, float] | None, boundary
     if bounds and boundary == "periodic" and sd > bounds[1] - bounds[0]:
         return Prior(name, number(1), *bounds)  # wrapped, it is flat to 1e-8
     return Prior("x", density, lower, upper, (mean, sd))
-
-
-def _channel(name: str, table: Table, variables: list[str], states: tuple[State, ...]) -> Channel:
-    table.allow("kind", "h", "noise", "rate", "df", "period")
-    table.require("kind", '"increment", "event", "count" or "sample"')
-    kind = table.choice("kind", KINDS)
-    if kind in ("event", "count"):
-        table.allow("kind", "rate")
-        rate = table.formula("rate", table.require("rate", '"exp(x)"'), variables)
-        return Channel(name, kind, rate, number(1))
-    table.allow("kind", "h", "noise", *(("df", "period") if kind == "sample" else ()))
-    signal = table.formula("h", table.require("h", '"x"'), variables)
-    noise = table.formula("noise", table.require("noise", "1.0"), variables)
-    if kind == "increment" and (used := noise.names() & {state.name for state in states}):
-        raise table.error(
-            "noise",
-            f"an increment's noise may not depend on the state {quoted(min(used))}; "
-            'remove it, or use kind = "sample"',
-        )
-    df = table.positive("df", "4") if "df" in table.content else 0.0
-    period = table.positive("period", repr(math.tau)) if "period" in table.content else 0.0
-    return Channel(name, kind, signal, noise, df if df < 1e7 else 0.0, period)
 
 
 def _solver(table: Table) -> SolverOptions:

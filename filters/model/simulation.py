@@ -1,20 +1,54 @@
 """Draw a hidden path from a model, and the rows that its sensors would send."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from zakai.filters.arrays import Floats
+from zakai.filters.arrays import Cube, Floats, Matrix, Vector
 from zakai.filters.errors import ModelError
+from zakai.filters.formulas.tree import LARGEST_RESULT, Formula
 from zakai.filters.kernels.compiling import kernel
-from zakai.filters.kernels.equations import Equations, evaluate, signal_formula
+from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.vectors import vector
 from zakai.filters.model.description import Model
 from zakai.filters.model.encoding import encode
-from zakai.filters.rows import LEFT_OUT, Rows
-from zakai.filters.solvers.particle.motion import confine, move
+from zakai.filters.motion.base import confine
+from zakai.filters.motion.kinds import sample_step
+from zakai.filters.rows import LARGEST_VALUE, LEFT_OUT, Rows
 
 FINE_STEPS = 16  # in each step of the model
+
+
+@dataclass
+class _Path:
+    """See channels.base.Path."""
+
+    model: Model
+    random: np.random.Generator
+    steps: int
+    start: float
+    points: Floats  # [fine step, state]
+
+    @property
+    def fine_step(self) -> float:
+        return self.model.solver.step / FINE_STEPS
+
+    def at(self, formula: Formula, places: Floats) -> Floats:
+        states = self.points[np.rint(places).astype(int)].T
+        scope: dict[str, float | Floats] = dict(zip(self.model.state_names, states, strict=True))
+        times = self.start + places * self.fine_step
+        values = formula.evaluate({**scope, **self.model.inputs, "t": times})
+        return np.where(np.abs(values) < LARGEST_RESULT, values, 0.0)
+
+    def integral(self, formula: Formula, ends: Floats | None = None) -> Floats:
+        places = np.arange(len(self.points), dtype=np.float64)
+        values = self.at(formula, places)
+        pieces = (values[1:] + values[:-1]) * (self.fine_step / 2)
+        if ends is None:
+            return pieces
+        running: Floats = np.interp(ends, places, np.concatenate([[0.0], np.cumsum(pieces)]))
+        return np.diff(running, prepend=0.0)
 
 
 class Simulator:
@@ -33,98 +67,56 @@ class Simulator:
 
         With `spans_at_events`, increments and counts are read in the events' rows too.
         """
-        model, step = self.model, self.model.solver.step
-        start = self.t0 + self.steps * step
-        path = np.zeros((steps * FINE_STEPS + 1, len(model.states)))
-        signals = np.zeros((len(path), len(model.channels), 2))
-        inputs = np.array(list(model.inputs.values()), dtype=np.float64)
-        _draw_path(self._equations, self._random, start, inputs, self._point, path, signals)
-        if not np.all(np.abs(path) < 1e100):
+        model, step, path = self.model, self.model.solver.step, self._next_path(steps)
+        ticks: Floats = self.t0 + np.arange(self.steps + 1, self.steps + steps + 1) * step
+        self.steps += steps
+        # Rounded, so that the third step of 0.1 is written as 0.3.
+        ticks = ticks.round(min(9 - math.floor(math.log10(step)), 120))
+        blocks = [Rows(ticks, np.full((steps, len(model.columns)), LEFT_OUT))]
+        for c, channel in enumerate(model.channels):
+            try:
+                drawn = channel.draw(path, FINE_STEPS * np.arange(1.0, steps + 1))
+            except ModelError as error:
+                raise ModelError(f"{model.name}: {error}") from None
+            if channel.watches:
+                times = np.minimum(path.start + drawn * path.fine_step, ticks[-1])
+                blocks.append(Rows(times, np.full((len(times), len(model.columns)), LEFT_OUT)))
+                blocks[-1].values[:, c] = 1
+            else:
+                blocks[0].values[:, c] = drawn
+        times, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        order = np.argsort(times, kind="stable")
+        times, values = times[order], values[order]
+        ends = np.clip((times - path.start) / step * FINE_STEPS, 0, len(path.points) - 1)
+        for c, channel in enumerate(model.channels):
+            if channel.covers_span and spans_at_events:
+                values[:, c] = channel.draw(path, ends)
+        return Rows(times, values), path.points[np.rint(ends).astype(int)]
+
+    def _next_path(self, steps: int) -> _Path:
+        model, eq = self.model, self._equations
+        start = self.t0 + self.steps * model.solver.step
+        points = np.zeros((steps * FINE_STEPS + 1, len(model.states)))
+        draws = len(model.states) if eq.linear else eq.sources
+        normals = self._random.standard_normal((steps * FINE_STEPS, draws, 1))
+        confine(eq.states, self._point)
+        _draw_path(eq, start, model.default_inputs(), normals, self._point, points)
+        if not np.all(np.abs(points) < LARGEST_VALUE):
             raise ModelError(
                 f"{model.name}: the simulated path runs away; simulate fewer steps, "
                 "or use a smaller solver.step"
             )
-        times: Floats = self.t0 + np.arange(self.steps + 1, self.steps + steps + 1) * step
-        self.steps += steps
-        # Rounded, so that the third step of 0.1 is written as 0.3.
-        times = times.round(min(9 - math.floor(math.log10(step)), 120))
-        blocks: list[tuple[Floats, Floats]] = [
-            (times, np.full((steps, len(model.columns)), LEFT_OUT))
-        ]
-        for c, channel in enumerate(model.channels):
-            if channel.kind == "event":
-                blocks.append(self._events(c, signals[:, c, 0], start, times))
-            else:
-                ends = FINE_STEPS * np.arange(1.0, steps + 1)
-                blocks[0][1][:, c] = self._readings(c, signals[:, c], ends)
-        times, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
-        order = np.argsort(times, kind="stable")
-        times, values = times[order], values[order]
-        ends = np.clip((times - start) / step * FINE_STEPS, 0, len(path) - 1)
-        for c, channel in enumerate(model.channels):
-            if channel.has_span and spans_at_events:
-                values[:, c] = self._readings(c, signals[:, c], ends)
-        return Rows(times, values), path[np.rint(ends).astype(int)]
-
-    def _integrals(self, values: Floats) -> Floats:
-        return (values[1:] + values[:-1]) * (self.model.solver.step / FINE_STEPS / 2)
-
-    def _over_spans(self, values: Floats, ends: Floats) -> Floats:
-        running = np.concatenate([[0.0], np.cumsum(self._integrals(values))])
-        at_ends: Floats = np.interp(ends, np.arange(len(running)), running)
-        return np.diff(at_ends, prepend=0.0)
-
-    def _readings(self, c: int, signals: Floats, ends: Floats) -> Floats:
-        """At `ends`, which count fine steps. `signals` has a column for h and one for the noise."""
-        channel, random, count = self.model.channels[c], self._random, len(ends)
-        signal, noise = signals.T
-        whole = self._over_spans(signal, ends)
-        if channel.kind == "count":
-            return np.asarray(random.poisson(np.clip(whole, 0, 1e11)), np.float64)
-        errors = random.standard_t(channel.df, count) if channel.df else random.normal(size=count)
-        if channel.kind == "increment":
-            variance = np.maximum(self._over_spans(noise**2, ends), 0)
-            return np.asarray(whole + np.sqrt(variance) * errors)
-        readings = signal[FINE_STEPS::FINE_STEPS] + noise[FINE_STEPS::FINE_STEPS] * errors
-        if channel.period:
-            readings -= channel.period * np.rint(readings / channel.period)
-        return np.asarray(readings)
-
-    def _events(self, c: int, rate: Floats, start: float, ticks: Floats) -> tuple[Floats, Floats]:
-        expected = self._integrals(np.maximum(rate, 0))
-        if expected.sum() > 1e3 * len(ticks):
-            raise ModelError(
-                f"{self.model.name}: channels.{self.model.channels[c].name} has over 1,000 events "
-                'a step; use kind = "count" or a smaller solver.step'
-            )
-        cells = np.repeat(np.arange(len(expected)), self._random.poisson(expected))
-        times = start + (cells + self._random.random(len(cells))) * (
-            self.model.solver.step / FINE_STEPS
-        )
-        values = np.full((len(cells), len(self.model.columns)), LEFT_OUT)
-        values[:, c] = 1
-        return np.minimum(times, ticks[-1]), values
+        return _Path(model, self._random, steps, start, points)
 
 
 @kernel
 def _draw_path(
-    eq: Equations,
-    random: np.random.Generator,
-    start: float,
-    inputs: Floats,
-    point: Floats,
-    path: Floats,
-    signals: Floats,
+    eq: Equations, start: float, inputs: Vector, normals: Cube, point: Matrix, path: Matrix
 ) -> None:
-    step, value, ignored = eq.step / FINE_STEPS, vector(1), vector(1)
-    confine(eq, point)
+    step, ignored = eq.step / FINE_STEPS, vector(1)
     for index in range(len(path)):
-        time = start + index * step
         if index:
-            move(eq, random, time - step, step, inputs, point, ignored)
+            time = start + index * step - step
+            sample_step(eq.motion, eq, time, step, inputs, normals[index - 1], point, ignored)
         for i in range(len(point)):
             path[index, i] = point[i, 0]
-        for c in range(len(eq.channels)):
-            for part in range(2):
-                evaluate(eq, signal_formula(eq, c) + part, point, time, inputs, value, ignored)
-                signals[index, c, part] = value[0]

@@ -8,16 +8,21 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError
-from zakai.filters.flags import LONG_GAP, MISFIT, OUTLIER
-from zakai.filters.kernels.segments import LOG_LIKELIHOOD
+from zakai.filters.flags import Flag
 from zakai.filters.posterior.questions import expectation, fine_rule
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
+from zakai.filters.solvers.judgement import Header
 from zakai.filters.stepping.estimates import Estimates
-from zakai.filters.stepping.filter import Filter, FilterState, unlimited
+from zakai.filters.stepping.filter import Filter, unlimited
+from zakai.filters.stepping.track import FilterState
 
 MAX_HORIZONS = 32
 MAX_STEPS_AHEAD = 1e12
 NEGLIGIBLE = -30.0  # log probability
+MATTERS = NEGLIGIBLE / 3  # doubts about a smaller chance of silence raise no flag
+# Relative errors of an expected count. A cloud's rates are noisy, so more points would not help.
+COUNT_TOLERANCE, PARTICLE_COUNT_TOLERANCE = 1e-3, 1e-2
+MISSED_BY = 10  # times the tolerance, before that is flagged
 
 
 @dataclass(frozen=True)
@@ -43,12 +48,10 @@ def forecast(
     if not all(0 <= horizon <= furthest for horizon in horizons):
         raise DataError(f"horizon: out of bounds; give a time ahead from 0 to {furthest:g}")
     ahead = _Lookahead(model_filter, check)
-    channels = [
-        c for c, channel in enumerate(model_filter.model.channels) if channel.is_point_process
-    ]
+    channels = [c for c, channel in enumerate(model_filter.model.channels) if channel.is_counted]
     channels = channels if events else []
     names = [model_filter.model.columns[c] for c in channels]
-    silent = {c: state for c in channels if model_filter.model.channels[c].kind == "event"}
+    silent = {c: state for c in channels if model_filter.model.channels[c].watches}
     counts, moved, results = np.zeros(len(channels)), state, {}
     for horizon in sorted(set(horizons)):
         time = state.time + horizon
@@ -101,8 +104,8 @@ class _Lookahead:
 
         if time == state.time:
             return np.zeros(len(channels))
-        # A particle cloud's rates are noisy, so more points would not help.
-        tolerance = 1e-2 if state.belief.layout.method == "particle" else 1e-3
+        is_cloud = state.belief.layout.method == "particle"
+        tolerance = PARTICLE_COUNT_TOLERANCE if is_cloud else COUNT_TOLERANCE
         counts, error = quad_vec(  # type: ignore[call-overload]
             lambda ahead: self.rates(self.to(state, state.time + ahead)[0], channels),
             0.0,
@@ -111,8 +114,8 @@ class _Lookahead:
             limit=24,
             quadrature="gk15",
         )[:2]
-        if error > 10 * tolerance * np.linalg.norm(counts) + 1e-12:
-            self.flags |= LONG_GAP
+        if error > MISSED_BY * tolerance * np.linalg.norm(counts) + 1e-12:
+            self.flags |= Flag.LONG_GAP
         return np.asarray(counts)
 
     def silence(
@@ -122,7 +125,8 @@ class _Lookahead:
 
         def log_chance(reached: FilterState) -> float:
             return float(
-                reached.belief.vector[LOG_LIKELIHOOD] - origin.belief.vector[LOG_LIKELIHOOD]
+                reached.belief.vector[Header.LOG_LIKELIHOOD]
+                - origin.belief.vector[Header.LOG_LIKELIHOOD]
             )
 
         piece = math.inf
@@ -131,6 +135,6 @@ class _Lookahead:
             piece = min(4 * piece, 4 / max(rate, 1e-300))
             end = min(max(state.time + piece, math.nextafter(state.time, math.inf)), time)
             state, estimate = self.to(state, end, channel)
-            if log_chance(state) > NEGLIGIBLE / 3:
-                self.flags |= int(estimate.table[0, -1]) & ~(OUTLIER | MISFIT)
+            if log_chance(state) > MATTERS:
+                self.flags |= int(estimate.table[0, -1]) & ~(Flag.OUTLIER | Flag.MODEL_MISFIT)
         return state, math.exp(min(log_chance(state), 0)) if state.time >= time else 0.0

@@ -6,9 +6,11 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError, quoted, suggest
+from zakai.filters.flags import Flag, flag_names
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.model.description import Model
 from zakai.filters.recovery.supervisor import Supervisor
+from zakai.filters.solvers.judgement import Header
 from zakai.filters.solvers.protocol import Belief
 from zakai.filters.stepping.estimates import Density
 
@@ -29,18 +31,27 @@ def state_indices(model: Model, names: Sequence[str] | None) -> tuple[int, ...]:
 
 
 def marginal(supervisor: Supervisor, belief: Belief, names: Sequence[str] | None = None) -> Density:
-    """Non-negative, and integrating to one by the trapezoid rule."""
+    """Non-negative, and integrating to one by the trapezoid rule.
+
+    One that cannot be drawn is flat over where it lies, and flagged.
+    """
     states = state_indices(supervisor.model, names)
     axes = [axis_for(supervisor, belief, state, POINTS[len(states)]) for state in states]
-    values = supervisor.solvers(belief.layout).marginal(belief.vector, states, axes)
-    values = np.maximum(np.nan_to_num(values, posinf=0.0), 0.0)
-    if not values.any():  # a ridge thinner than the grid
-        values[tuple(len(axis) // 2 for axis in axes)] = 1.0
-    integral = values / values.max()
+    if not np.isfinite(np.concatenate(axes)).all():
+        raise DataError(
+            "the density is not finite; rewind past the last rows, and check them and the model's "
+            "units",
+            "numerical_failure",
+        )
+    solver, flags = supervisor.solvers(belief.layout), int(belief.vector[Header.CAUSES])
+    values = np.maximum(solver.marginal(belief.vector, states, axes), 0.0)
+    if not (np.isfinite(values).all() and values.any()):  # such as a ridge thinner than the grid
+        values, flags = np.ones(values.shape), flags | Flag.UNDER_RESOLVED
+    integral = values = values / values.max()
     for axis in axes:
         integral = np.trapezoid(integral, axis, axis=0)
     labels = tuple(supervisor.model.state_names[state] for state in states)
-    return Density(labels, axes, values / values.max() / integral)
+    return Density(labels, axes, values / integral, flag_names(flags))
 
 
 def axis_for(
@@ -48,7 +59,7 @@ def axis_for(
 ) -> Floats:
     state = supervisor.model.states[index]
     points, masses = supervisor.solvers(belief.layout).cloud(belief.vector)
-    mean, covariance = weighted_moments(supervisor.eq.states, points, masses)
+    mean, covariance = weighted_moments(supervisor.eq.circles, points, masses)
     reach = deviations * np.sqrt(abs(covariance[index, index]))
     lower, upper = mean[index] - reach, mean[index] + reach
     if belief.layout.axes:

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError, FormulaError, quoted
 from zakai.filters.formulas.parser import parse
-from zakai.filters.formulas.tree import Formula
+from zakai.filters.formulas.tree import LARGEST_RESULT, Formula
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.model.description import Model
 from zakai.filters.model.priors import cell_centres
@@ -21,7 +21,7 @@ from zakai.filters.posterior.marginals import axis_for, marginal, state_indices
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
 from zakai.filters.solvers.protocol import Belief, Cloud
-from zakai.filters.stepping.filter import FilterState
+from zakai.filters.stepping.track import FilterState
 
 MAX_QUESTIONS = 16
 MAX_LENGTH = 500
@@ -120,7 +120,7 @@ def expectation(
     scope: dict[str, float | Floats] = dict(zip(model.inputs, inputs, strict=True))
     scope |= {model.state_names[i]: points for i, points in zip(states, rule.points, strict=True)}
     values = formula.evaluate({**scope, "t": state.time})
-    defined = np.abs(values) < 1e150
+    defined = np.abs(values) < LARGEST_RESULT
     if rule.masses[~defined].sum() > 1e-6:
         return None
     return float(values[defined] @ rule.masses[defined])
@@ -161,12 +161,10 @@ def fine_rule(supervisor: Supervisor, belief: Belief, states: tuple[int, ...]) -
 
 @cache
 def _even_points(dims: int) -> Floats:
-    """A Kronecker sequence in the unit cube, by the generalised golden ratio."""
-    ratio = 2.0
-    for _ in range(60):
-        ratio = (1 + ratio) ** (1 / (dims + 1))
-    steps = ratio ** -np.arange(1.0, dims + 1)
-    return np.asarray((0.5 + np.outer(steps, np.arange(4 * FINE_POINTS))) % 1)
+    """Sobol's points in the unit cube, as [coordinate, point]."""
+    from scipy.stats import qmc  # slow to import, and only needed here
+
+    return np.asarray(qmc.Sobol(dims, rng=0).random(4 * FINE_POINTS).T)
 
 
 def _quantiles(
@@ -174,12 +172,10 @@ def _quantiles(
 ) -> list[float]:
     """A periodic state's circle is cut opposite its mean, so these may lie outside its range."""
     x, state = rule.points[0], supervisor.model.states[index]
-    if state.boundary == "periodic" and state.range:
-        width = state.range[1] - state.range[0]
-        mean = weighted_moments(
-            supervisor.eq.states, *supervisor.solvers(belief.layout).cloud(belief.vector)
-        )[0]
-        x = x - width * np.rint((x - mean[index]) / width)
+    if state.period:
+        cloud = supervisor.solvers(belief.layout).cloud(belief.vector)
+        mean = weighted_moments(supervisor.eq.circles, *cloud)[0][index]
+        x = mean + state.wrapped(x - mean)
     order = np.argsort(x, kind="stable")
     masses = rule.masses[order]
     return list(np.interp(levels, np.cumsum(masses) - masses / 2, x[order]).tolist())

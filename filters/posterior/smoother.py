@@ -3,6 +3,8 @@
 It is the filter's density times the solution β of the adjoint equation, which runs backwards from
 β = 1 through the transposed operators. The forward states are kept only at every √n-th row, and
 each stretch is filtered again when the backward pass reaches it.
+
+    p(x at row n | all rows) ∝ q_n(x) β_n(x)
 """
 
 import math
@@ -14,21 +16,30 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ModelError, RowError
-from zakai.filters.flags import COARSE_SPAN, MISFIT, TOLERATED_ERROR, UNDER_RESOLVED
+from zakai.filters.flags import TOLERATED_ERROR, Flag
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import DONE, LAG, LEAD, SPAN_DOUBT, START, VALUES
+from zakai.filters.kernels.segments import (
+    VALUES,
+    Column,
+)
 from zakai.filters.recovery.supervisor import Supervisor
-from zakai.filters.rows import Rows, resolve
+from zakai.filters.rows import Rows
 from zakai.filters.solvers.fixed.adjoint import Adjoint
-from zakai.filters.solvers.fixed.health import doubt
+from zakai.filters.solvers.fixed.health import RINGING_COST, doubt
 from zakai.filters.solvers.fixed.solver import FixedSolver
+from zakai.filters.solvers.judgement import (
+    Stop,
+)
 from zakai.filters.solvers.protocol import Belief, Layout
 from zakai.filters.stepping.estimates import Estimates
-from zakai.filters.stepping.filter import Filter, FilterState, unlimited
+from zakai.filters.stepping.filter import Filter, unlimited
 from zakai.filters.stepping.open_spans import MISPLACED_DOUBT
+from zakai.filters.stepping.segmenting import write_segments
+from zakai.filters.stepping.track import FilterState, Track
 
 MOST_FUNCTIONS = 1024
 CHUNK = 64
+NARROWEST = 0.6  # of the nodes' spacing; a smoothed deviation below it is not resolved
 
 # Is shown each row, the last first: its index, time, smoothed estimate and smoothed belief.
 Visitor = Callable[[Supervisor, int, float, Floats, Belief], None]
@@ -58,14 +69,14 @@ def smooth(
         while done < len(segments):
             taken, status = solver.run(vector, segments[done:], out[done:], 0)
             done += taken
-            if status != DONE:
+            if status != Stop.DONE:
                 raise RowError(
                     row,
                     "no fixed basis can follow this row, so the data cannot be smoothed; "
                     "correct or remove it, or widen the range",
                     "cannot_smooth",
                 )
-        table[row, -1] = int(table[row, -1]) & MISFIT | int(
+        table[row, -1] = int(table[row, -1]) & Flag.MODEL_MISFIT | int(
             np.bitwise_or.reduce(out[:, -1].astype(int))
         )
 
@@ -90,7 +101,7 @@ def smooth(
                     layout, solver.pack(density * adjoint.pair[0] / solver.grid.root_weights)
                 )
                 visit(model_filter.supervisor, row, float(rows.times[row]), table[row], belief)
-            if own & ~MISFIT:
+            if own & ~Flag.MODEL_MISFIT:
                 adjoint.distrust(
                     table[row, : solver.dims],
                     np.sqrt(table[row, solver.dims : -2 : solver.dims + 1]),
@@ -105,19 +116,20 @@ def _combine(solver: FixedSolver, density: Floats, adjoint: Adjoint, out: Floats
     grid, dims = solver.grid, solver.dims
     with np.errstate(all="ignore"):
         masses, error = density * adjoint.pair / (density @ adjoint.pair[0])
-        mean, covariance = weighted_moments(solver.eq.states, grid.points, masses)
+        mean, covariance = weighted_moments(solver.eq.circles, grid.points, masses)
     if not (np.isfinite(covariance).all() and np.all(np.diag(covariance) > 0)):
-        out[-1] = int(out[-1]) | UNDER_RESOLVED  # the filter's estimate stays
+        out[-1] = int(out[-1]) | Flag.UNDER_RESOLVED  # the filter's estimate stays
         return
     flags = int(out[-1])
     if (
         doubt(grid, (error - error.sum() * masses) / grid.root_weights, mean, covariance)[0]
         > TOLERATED_ERROR
     ):
-        flags |= adjoint.causes or UNDER_RESOLVED
-    narrow = np.any(np.diag(covariance) < (0.6 * grid.spacing) ** 2)
-    if narrow or doubt(grid, masses / grid.root_weights, mean, covariance)[1] > TOLERATED_ERROR / 4:
-        flags |= UNDER_RESOLVED
+        flags |= adjoint.causes or Flag.UNDER_RESOLVED
+    ringing = doubt(grid, masses / grid.root_weights, mean, covariance)[1]
+    narrow = np.any(np.diag(covariance) < (NARROWEST * grid.spacing) ** 2)
+    if narrow or RINGING_COST * ringing > TOLERATED_ERROR:
+        flags |= Flag.UNDER_RESOLVED
     out[:dims], out[dims:-2], out[-1] = mean, covariance.ravel(), flags
 
 
@@ -132,19 +144,20 @@ def _survey(
     )
     if not planned.axes and not supervisor.windows:
         raise ModelError(
-            f"{model.name}: smoothing needs a fixed basis, but this model runs on {planned.method}; "
+            f"{model.name}: smoothing needs a fixed basis, but this model runs on "
+            f"{planned.method}; "
             'give every state (at most three) a range and use method = "splitting"',
             "cannot_smooth",
         )
     state = model_filter.start(t0)
-    model_filter.validate(t0, rows)
+    model_filter.validate(Track(t0), rows)
     layouts, tables = {planned, state.belief.layout}, []
     for start in range(0, len(rows.times), CHUNK // 4):
         state, estimates = model_filter.advance(state, rows.part(start, start + CHUNK // 4), check)
         layouts.add(state.belief.layout)
         tables.append(estimates.table)
     filtered = Estimates(model.state_names, rows.times, np.concatenate(tables))
-    ranges = {tuple((a.lower, a.upper) for a in layout.axes) for layout in layouts}
+    ranges = {layout.ranges for layout in layouts}
     if not supervisor.windows or (planned.axes and len(ranges) == 1):
         on_range = (
             each for each in layouts if each.axes and each.axes[0].lower == planned.axes[0].lower
@@ -185,25 +198,22 @@ def _place_readings(
     model_filter: Filter, rows: Rows, t0: float, filtered: Estimates
 ) -> Callable[[int], Floats]:
     """Each row's segments, with every span reading in the middle of its span."""
-    editor, eq = model_filter.editor, model_filter.supervisor.eq
-    segments, requests = (
-        np.empty((len(rows.times), editor.width)),
-        np.empty(len(rows.times), np.int64),
-    )
-    resolve(eq.channels, eq.step, model_filter.start(t0).clock, *rows, segments, requests)
-    starts = segments[:, START].copy()
-    moved = defaultdict(list)
-    for row in np.flatnonzero(requests):
+    editor, eq, count = model_filter.editor, model_filter.eq, len(rows.times)
+    segments, spanning = np.empty((count, editor.width)), np.empty(count, np.int64)
+    clock = model_filter.start(t0).clock
+    listed = write_segments(eq.channels, eq.step, clock, *rows.contiguous(), segments, spanning)
+    starts, moved = segments[:, Column.START].copy(), defaultdict(list)
+    for row in spanning[:listed]:
         segment = segments[row]
         for place in editor.span_values:
             value, extent = segment[place], segment[place + editor.channels]
-            if extent > segment[LEAD] + segment[LAG] and not math.isnan(value):
+            if extent > segment[Column.LEAD] + segment[Column.LAG] and not math.isnan(value):
                 middle = rows.times[row] - extent / 2
                 target = max(int(starts.searchsorted(middle)) - 1, 0)
                 moved[target].append((middle, int(place) - VALUES, value, extent))
-                if int(filtered.table[row, -1]) & COARSE_SPAN:
+                if int(filtered.table[row, -1]) & Flag.COARSE_SPAN:
                     first = starts.searchsorted(rows.times[row] - extent)
-                    segments[first : row + 1, SPAN_DOUBT] = MISPLACED_DOUBT
+                    segments[first : row + 1, Column.SPAN_DOUBT] = MISPLACED_DOUBT
                 segment[place] = np.nan
 
     def segments_of(row: int) -> Floats:

@@ -1,22 +1,52 @@
 """Carry a density from one layout to another, with its log-likelihood and its doubts."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from zakai.filters.arrays import Floats
+from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import HEADER, LOG_LIKELIHOOD
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
-from zakai.filters.solvers.fixed.operators import LIMIT
+from zakai.filters.solvers.fixed.operators import Entry
 from zakai.filters.solvers.fixed.solver import FixedSolver
+from zakai.filters.solvers.judgement import (
+    HEADER,
+    Header,
+)
 from zakai.filters.solvers.particle.solver import ParticleSolver
-from zakai.filters.solvers.protocol import Cloud, Solver
+from zakai.filters.solvers.protocol import Belief, Cloud, Layout, Solver
 
 WIDER_DRAW = 2.5
+# Of the density's height at a basis's old end, and of a series' top terms: what may lie beyond.
+END_SPILL, SERIES_SPILL = 0.1, 1e-3
+LEAST_DOUBT = 1e-4  # a smaller one is not carried over
+# A series sees this many deviations, and takes no density with more than this mass beyond them.
+SERIES_REACH, MOST_UNSEEN_MASS = 7.0, 1e-7
+SAME_MOMENTS = 1e-3  # deviations
 
 
-def convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
+def moved(solvers: Callable[[Layout], Solver], belief: Belief, layout: Layout) -> Belief | None:
+    vector = _convert(solvers(belief.layout), belief.vector, solvers(layout))
+    return None if vector is None else Belief(layout, vector)
+
+
+def same_moments(
+    eq: Equations, solvers: Callable[[Layout], Solver], one: Belief, other: Belief
+) -> bool:
+    (mean, covariance), (new_mean, new_covariance) = (
+        weighted_moments(eq.circles, *solvers(layout).cloud(vector))
+        for layout, vector in (one, other)
+    )
+    sd = np.sqrt(np.abs(np.diag(covariance)))
+    return bool(
+        np.all(np.abs(new_mean - mean) < SAME_MOMENTS * sd)
+        and np.all(np.abs(new_covariance - covariance) < 2 * SAME_MOMENTS * np.outer(sd, sd))
+    )
+
+
+def _convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
     """The state in the target's layout, or None if it cannot be put there.
 
     A fixed target takes the density's values at its nodes. Mass outside them counts against the
@@ -28,16 +58,16 @@ def convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
         return target.resized(source, vector)
     try:
         if isinstance(target, AdaptiveSolver):
-            moved = _to_adaptive(source, vector, target)
+            result = _to_adaptive(source, vector, target)
         else:
             assert isinstance(target, ParticleSolver)
-            moved = target.pack(_draw(source, vector, target))
+            result = target.pack(_draw(source, vector, target))
     except np.linalg.LinAlgError:
         return None
-    if moved is not None:
-        moved[:HEADER] = vector[:HEADER]
-        target.add_doubt(moved, source.doubt(vector))
-    return moved
+    if result is not None:
+        result[:HEADER] = vector[:HEADER]
+        target.add_doubt(result, source.doubt(vector))
+    return result
 
 
 def _to_fixed(source: Solver, vector: Floats, target: FixedSolver) -> Floats | None:
@@ -51,36 +81,38 @@ def _to_fixed(source: Solver, vector: Floats, target: FixedSolver) -> Floats | N
             ends = np.abs(source.cloud(vector).masses[[0, -1]]) / source.grid.spacing
             old, x = source.layout.axes[0], axes[0].nodes
             height = np.where(x < old.lower, ends[0], 0) + np.where(x > old.upper, ends[1], 0)
-            error = error + 0.1 * height * target.grid.root_weights
+            error = error + END_SPILL * height * target.grid.root_weights
     elif isinstance(source, AdaptiveSolver) and target.dims == 1:
         density = source.marginal(vector, (0,), [axes[0].nodes]) * target.grid.root_weights
-        error = 1e-3 * source.top_size(vector) * target.grid.flat
+        error = SERIES_SPILL * source.top_size(vector) * target.grid.flat
     else:
         return None
     mass = float(target.grid.root_weights @ density)
     if not mass > 0:
         return None
-    moved = target.pack(density, error)
-    moved[:HEADER] = vector[:HEADER]
-    moved[LOG_LIKELIHOOD] += math.log(mass)
+    result = target.pack(density, error)
+    result[:HEADER] = vector[:HEADER]
+    result[Header.LOG_LIKELIHOOD] += math.log(mass)
     if isinstance(source, FixedSolver):
-        moved[LIMIT] = vector[LIMIT]
-    elif (level := source.doubt(vector)) > 1e-4:
-        target.add_doubt(moved, level)
-    return moved
+        result[Entry.LIMIT] = vector[Entry.LIMIT]
+    elif (level := source.doubt(vector)) > LEAST_DOUBT:
+        target.add_doubt(result, level)
+    return result
 
 
 def _to_adaptive(source: Solver, vector: Floats, target: AdaptiveSolver) -> Floats | None:
     cloud = source.cloud(vector)
     if not target.model.is_linear_gaussian:
         # The series cannot see mass beyond its nodes, so there must be none.
-        mean, covariance = weighted_moments(target.eq.states, *cloud)
+        mean, covariance = weighted_moments(target.eq.circles, *cloud)
         distances = np.abs(target.model.wrapped(cloud.points.T - mean)).T
-        near = np.all(distances < 7 * np.sqrt(np.abs(np.diag(covariance)))[:, None], axis=0)
-        if not np.abs(cloud.masses[~near]).sum() < 1e-7:
+        near = np.all(
+            distances < SERIES_REACH * np.sqrt(np.abs(np.diag(covariance)))[:, None], axis=0
+        )
+        if not np.abs(cloud.masses[~near]).sum() < MOST_UNSEEN_MASS:
             return None
-    moved = target.expand(cloud)
-    return moved if np.isfinite(moved).all() else None
+    result = target.expand(cloud)
+    return result if np.isfinite(result).all() else None
 
 
 def _draw_from_series(source: AdaptiveSolver, vector: Floats, z: Floats) -> Cloud:
@@ -104,11 +136,11 @@ def _draw(source: Solver, vector: Floats, target: ParticleSolver) -> Cloud:
         picks = random.choice(len(masses), count, p=masses / masses.sum())
         jitter = source.grid.spacing[:, None] * random.uniform(-0.5, 0.5, (source.dims, count))
         drawn = Cloud(np.ascontiguousarray(points[:, picks] + jitter), np.ones(count))
-    if any(state.boundary == "periodic" for state in target.model.states):
+    if any(state.period for state in target.model.states):
         return drawn
     # Sampling need not cost anything in the mean or covariance.
-    states = target.eq.states
-    mean, covariance = weighted_moments(states, *source.cloud(vector))
-    drawn_mean, drawn_covariance = weighted_moments(states, *drawn)
+    circles = target.eq.circles
+    mean, covariance = weighted_moments(circles, *source.cloud(vector))
+    drawn_mean, drawn_covariance = weighted_moments(circles, *drawn)
     z = np.linalg.solve(np.linalg.cholesky(drawn_covariance), drawn.points - drawn_mean[:, None])
     return Cloud(mean[:, None] + np.linalg.cholesky(covariance) @ z, drawn.masses)

@@ -11,30 +11,36 @@ from collections.abc import Callable
 import numpy as np
 
 from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import log_likelihood
-from zakai.filters.flags import LONG_GAP, OUTLIER, RANGE_EDGE, UNDER_RESOLVED
+from zakai.filters.channels.likelihood import (
+    log_likelihood,
+)
+from zakai.filters.flags import Flag
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.kernels.segments import (
-    CAUSES,
-    HEADER,
-    IMPOSSIBLE,
-    LAG,
-    LEAD,
-    LOG_LIKELIHOOD,
-    MARKS,
-    REJECTIONS,
-    START,
+    Column,
 )
 from zakai.filters.model.description import Model
+from zakai.filters.recovery.mending import Mender
+from zakai.filters.recovery.windows import SIZES
+from zakai.filters.solvers.judgement import (
+    HEADER,
+    IMPOSSIBLE,
+    WILD,
+    WORST_ERROR,
+    Header,
+)
 from zakai.filters.solvers.protocol import Belief, Layout, Solver
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 WIDENINGS = 12
 WIDENING = 4.0  # in deviation, each time
-LEAST_DOUBT = 3.0
-
-Attempt = Callable[[Belief, Floats, Floats], Belief | None]
+RESTART_DOUBT = 3.0  # at least: the density has been replaced, or has missed a reading
+MOST_DOUBT = 1e6  # more would take too long to fade
+# A lost density is blamed on the reading if that is wild; or, with no other cause, 2.5 sd out.
+ODD = IMPOSSIBLE / 6
+WINDOW_REACH = 8.0  # deviations of a fresh normal density
+FILLED = 1.1  # a widening that adds less than this to the variance has filled the range
 
 
 class Restart:
@@ -43,58 +49,69 @@ class Restart:
         model: Model,
         eq: Equations,
         solvers: Callable[[Layout], Solver],
-        attempt: Attempt,
-        place_normal: Callable[[Layout, Floats, Floats], Belief],
+        mender: Mender,
     ) -> None:
         self.eq = eq
         self.solvers = solvers
-        self.attempt = attempt
-        self.place_normal = place_normal
+        self.mender = mender
         self.editor = SegmentEditor(model)
         half = np.random.default_rng(0).standard_normal((len(model.states), 256))
         z = np.concatenate([half, -half], axis=1)
         self._probes = np.linalg.solve(np.linalg.cholesky(z @ z.T / z.shape[1]), z)
 
     def take(self, belief: Belief, segment: Floats, out: Floats) -> Belief:
-        silent = self.editor.motion_only(segment, segment[START], segment[LEAD] + segment[LAG])
-        doubt, cause = LEAST_DOUBT, 0
-        predicted = self.attempt(belief, silent, out)
+        silent = self.editor.motion_only(
+            segment, segment[Column.START], segment[Column.LEAD] + segment[Column.LAG]
+        )
+        doubt, cause = RESTART_DOUBT, 0
+        predicted = self.mender.take(belief, silent, out)
         if predicted is None:  # a density that has decayed into ringing may be the cause
-            predicted, cause = self.attempt(self._normal(belief, 1.0), silent, out), UNDER_RESOLVED
+            predicted, cause = (
+                self.mender.take(self._normal(belief, 1.0), silent, out),
+                Flag.UNDER_RESOLVED,
+            )
         if predicted is None:  # the motion itself cannot be followed
             predicted = self._normal(belief, WIDENING)
-            doubt, cause = 10.0, RANGE_EDGE if belief.layout.axes else LONG_GAP
+            doubt, cause = WORST_ERROR, Flag.RANGE_EDGE if belief.layout.axes else Flag.LONG_GAP
         pull, evidence, surprise = self._judge_readings(predicted, segment)
         doubt = max(doubt, pull, self.solvers(belief.layout).doubt(belief.vector))
-        if surprise > IMPOSSIBLE / 2 or not (cause or belief.vector[CAUSES]):
-            cause |= OUTLIER if surprise > IMPOSSIBLE / 6 else UNDER_RESOLVED
+        if surprise > WILD or not (cause or belief.vector[Header.CAUSES]):
+            cause |= Flag.OUTLIER if surprise > ODD else Flag.UNDER_RESOLVED
 
         result = None
-        if belief.vector[REJECTIONS] or not cause & OUTLIER:
-            result = self._widen(predicted, segment, out, 1 if belief.vector[REJECTIONS] else 0)
+        if belief.vector[Header.REJECTIONS] or not cause & Flag.OUTLIER:
+            result = self._widen(
+                predicted, segment, out, 1 if belief.vector[Header.REJECTIONS] else 0
+            )
         if result is None:
             result = predicted.copy()
-            result.vector[LOG_LIKELIHOOD] += evidence
+            result.vector[Header.LOG_LIKELIHOOD] += evidence
         solver = self.solvers(result.layout)
-        solver.add_doubt(result.vector, min(doubt, 1e6))
-        result.vector[CAUSES] = int(belief.vector[CAUSES]) | int(result.vector[CAUSES]) | cause
-        result.vector[REJECTIONS] = belief.vector[REJECTIONS] + 1
+        solver.add_doubt(result.vector, min(doubt, MOST_DOUBT))
+        result.vector[Header.CAUSES] = (
+            int(belief.vector[Header.CAUSES]) | int(result.vector[Header.CAUSES]) | cause
+        )
+        result.vector[Header.REJECTIONS] = belief.vector[Header.REJECTIONS] + 1
         mean, covariance = self._moments(result)
-        flags = int(result.vector[CAUSES]) | int(segment[MARKS])
-        out[:] = *mean, *covariance.ravel(), result.vector[LOG_LIKELIHOOD], flags
+        flags = int(result.vector[Header.CAUSES]) | int(segment[Column.MARKS])
+        out[:] = *mean, *covariance.ravel(), result.vector[Header.LOG_LIKELIHOOD], flags
         return result
 
     def _widen(self, belief: Belief, segment: Floats, out: Floats, least: int) -> Belief | None:
         readings = segment.copy()
-        readings[[START, LEAD, LAG]] = segment[START] + segment[LEAD] + segment[LAG], 0.0, 0.0
+        readings[[Column.START, Column.LEAD, Column.LAG]] = (
+            segment[Column.START] + segment[Column.LEAD] + segment[Column.LAG],
+            0.0,
+            0.0,
+        )
         previous = 0.0
         for power in range(least, WIDENINGS + 1):
             wide = self._normal(belief, WIDENING**power)
-            result = self.attempt(wide, readings, out)
-            if result is not None and not int(out[-1]) & OUTLIER:
+            result = self.mender.take(wide, readings, out)
+            if result is not None and not int(out[-1]) & Flag.OUTLIER:
                 return result
             spread = float(np.trace(self._moments(wide)[1]))
-            if spread < 1.1 * previous:  # it fills the range already
+            if spread < FILLED * previous:
                 break
             previous = spread
         return None
@@ -102,21 +119,25 @@ class Restart:
     def _moments(self, belief: Belief) -> tuple[Floats, Floats]:
         """Mean and covariance, made positive definite if the density has decayed into noise."""
         points, masses = self.solvers(belief.layout).cloud(belief.vector)
-        mean, covariance = weighted_moments(self.eq.states, points, masses)
+        mean, covariance = weighted_moments(self.eq.circles, points, masses)
         floor = 1e-22 * mean**2 + 1e-190
         try:
             np.linalg.cholesky(covariance)
         except np.linalg.LinAlgError:
-            mean, covariance = weighted_moments(self.eq.states, points, np.abs(masses))
+            mean, covariance = weighted_moments(self.eq.circles, points, np.abs(masses))
             floor += np.array([(a.width / a.size / 4) ** 2 for a in belief.layout.axes] or 0.0)
         return mean, covariance + np.diag(floor + 1e-12 * np.diag(covariance))
 
     def _normal(self, belief: Belief, widening: float) -> Belief:
         mean, covariance = self._moments(belief)
         widening = min(widening, 1e100 / math.sqrt(covariance.max()))
-        wide = self.place_normal(belief.layout, mean, covariance * widening**2)
+        layout, covariance = belief.layout, covariance * widening**2
+        if windows := self.mender.windows:
+            reach = WINDOW_REACH * float(np.sqrt(covariance[0, 0]))
+            layout = windows.around((mean[0] - reach, mean[0] + reach), 1.0, SIZES[1])
+        wide = Belief(layout, self.solvers(layout).normal(mean, covariance))
         wide.vector[:HEADER] = belief.vector[:HEADER]
-        wide.vector[CAUSES] = 0
+        wide.vector[Header.CAUSES] = 0
         return wide
 
     def _judge_readings(self, belief: Belief, segment: Floats) -> tuple[float, float, float]:

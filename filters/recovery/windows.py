@@ -10,20 +10,29 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import log_likelihood
+from zakai.filters.channels.likelihood import (
+    log_likelihood,
+)
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import DONE, LEAD, LOST, OFF_EDGE, START, TOO_SHARP
+from zakai.filters.kernels.segments import (
+    Column,
+)
 from zakai.filters.model.description import Model
 from zakai.filters.model.priors import cell_centres
-from zakai.filters.recovery.conversion import convert
-from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.recovery.conversion import moved, same_moments
+from zakai.filters.solvers.bases import Axis
 from zakai.filters.solvers.fixed.solver import FixedSolver
-from zakai.filters.solvers.protocol import Belief, Layout, Solver
+from zakai.filters.solvers.judgement import (
+    MENDABLE,
+    Stop,
+)
+from zakai.filters.solvers.protocol import Belief, Layout, Solver, try_segment
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 SIZES = (64, 128, 256, 512)
-STRICT = 1 << TOO_SHARP | 1 << OFF_EDGE
+# A window's width over the density's: about a reading, at a review, before motion, and at most.
+SNUG_PADDING, REVIEW_PADDING, MOTION_PADDING, MOST_PADDING = 1.5, 2.0, 3.0, 6.0
 NEGLIGIBLE = 25.0  # nats below the density's peak
 MOST_MOVES = 60  # tries at one stretch of motion
 
@@ -53,10 +62,10 @@ class Windows:
         """Take a segment piece by piece, moving the window between pieces. None if that fails."""
         flags = 0
         for part in self.editor.parts(segment):
-            moved = (self._move if part[LEAD] else self._weigh)(belief, part, out)
-            if moved is None:
+            taken = (self._move if part[Column.LEAD] else self._weigh)(belief, part, out)
+            if taken is None:
                 return None
-            belief, flags = moved, flags | int(out[-1])
+            belief, flags = taken, flags | int(out[-1])
         out[-1] = flags
         return belief
 
@@ -64,57 +73,55 @@ class Windows:
         """The belief in a window around itself, at each size that keeps its moments."""
         if (support := self._support(belief, None)) is None:
             return
-        source = self.solvers(belief.layout)
         for size in SIZES:
-            target = self.solvers(self.around(support, padding, size))
-            vector = convert(source, belief.vector, target)
-            if vector is not None and same_moments(self.eq, source, belief.vector, target, vector):
-                yield Belief(target.layout, vector)
-
-    def _try(self, belief: Belief, part: Floats, out: Floats, stops: int) -> tuple[Belief, int]:
-        trial = belief.copy()
-        return trial, self.solvers(trial.layout).run(trial.vector, part[None], out[None], stops)[1]
+            there = moved(self.solvers, belief, self.around(support, padding, size))
+            if there and same_moments(self.eq, self.solvers, belief, there):
+                yield there
 
     def _weigh(self, belief: Belief, part: Floats, out: Floats) -> Belief | None:
-        trial, status = self._try(belief, part, out, STRICT)
-        if status in (DONE, LOST):
-            return trial if status == DONE else None
+        trial, stop = try_segment(self.solvers, belief, part, out, MENDABLE)
+        if stop in (Stop.DONE, Stop.LOST):
+            return trial if stop == Stop.DONE else None
         if (support := self._support(belief, part)) is None:
             return None
-        source, padding, level = self.solvers(belief.layout), 1.5, 0
+        padding, level = SNUG_PADDING, 0
         while True:
-            target = self.solvers(self.around(support, padding, SIZES[level]))
-            if (vector := convert(source, belief.vector, target)) is None:
+            if not (
+                there := moved(self.solvers, belief, self.around(support, padding, SIZES[level]))
+            ):
                 return None
-            moved = Belief(target.layout, vector)
-            trial, status = self._try(moved, part, out, STRICT)
-            if status == OFF_EDGE and padding < 6:
+            trial, stop = try_segment(self.solvers, there, part, out, MENDABLE)
+            if stop == Stop.OFF_EDGE and padding < MOST_PADDING:
                 padding *= 2
-            elif status in (TOO_SHARP, OFF_EDGE) and level + 1 < len(SIZES):
+            elif stop in (Stop.TOO_SHARP, Stop.OFF_EDGE) and level + 1 < len(SIZES):
                 level += 1
-            elif status in (TOO_SHARP, OFF_EDGE):
-                trial, status = self._try(moved, part, out, 1 << OFF_EDGE)
+            elif stop in (Stop.TOO_SHARP, Stop.OFF_EDGE):
+                trial, stop = try_segment(self.solvers, there, part, out, Stop.OFF_EDGE)
                 break
             else:
                 break
-        return trial if status == DONE else None
+        return trial if stop == Stop.DONE else None
 
     def _move(self, belief: Belief, part: Floats, out: Floats) -> Belief | None:
-        left = step = part[LEAD]
+        left = step = part[Column.LEAD]
         refitted = False
         for _ in range(MOST_MOVES):
-            piece = self.editor.motion_only(part, part[START] + (part[LEAD] - left), step)
-            trial, status = self._try(belief, piece, out, STRICT)
-            if status != DONE and not refitted:
+            piece = self.editor.motion_only(
+                part, part[Column.START] + (part[Column.LEAD] - left), step
+            )
+            trial, stop = try_segment(self.solvers, belief, piece, out, MENDABLE)
+            if stop != Stop.DONE and not refitted:
                 refitted = True
-                for belief_there in self.fitted(belief, 3.0):
-                    trial, status = self._try(belief_there, piece, out, STRICT)
+                for belief_there in self.fitted(belief, MOTION_PADDING):
+                    trial, stop = try_segment(self.solvers, belief_there, piece, out, MENDABLE)
                     belief = belief_there
-                    if status != TOO_SHARP:
+                    if stop != Stop.TOO_SHARP:
                         break
-                if status == TOO_SHARP and not self.solvers(belief.layout).holds(belief.vector):
-                    trial, status = self._try(belief, piece, out, 1 << OFF_EDGE)  # none is finer
-            if status != DONE:
+                if stop == Stop.TOO_SHARP and not self.solvers(belief.layout).holds(belief.vector):
+                    trial, stop = try_segment(
+                        self.solvers, belief, piece, out, Stop.OFF_EDGE
+                    )  # none is finer
+            if stop != Stop.DONE:
                 step /= 4
                 continue
             belief, left, refitted = trial, left - step, False
@@ -129,7 +136,7 @@ class Windows:
         if belief.layout.axes:
             lower, upper = belief.layout.axes[0].lower, belief.layout.axes[0].upper
         else:
-            mean, covariance = weighted_moments(self.eq.states, *solver.cloud(belief.vector))
+            mean, covariance = weighted_moments(self.eq.circles, *solver.cloud(belief.vector))
             lower, upper = mean[0] + np.array([-12, 12]) * math.sqrt(covariance[0, 0])
         if self.walls:
             lower, upper = max(lower, self.walls[0]), min(upper, self.walls[1])
@@ -171,14 +178,3 @@ class Windows:
             top = heights.max()
             logs[peaks + 1] = np.minimum(heights + 0.01 * bend, top)
         return logs
-
-
-def same_moments(eq: Equations, one: Solver, first: Floats, other: Solver, second: Floats) -> bool:
-    """Whether two states have the same mean and covariance to a thousandth of a deviation."""
-    mean, covariance = weighted_moments(eq.states, *one.cloud(first))
-    new_mean, new_covariance = weighted_moments(eq.states, *other.cloud(second))
-    sd = np.sqrt(np.abs(np.diag(covariance)))
-    return bool(
-        np.all(np.abs(new_mean - mean) < 1e-3 * sd)
-        and np.all(np.abs(new_covariance - covariance) < 2e-3 * np.outer(sd, sd))
-    )

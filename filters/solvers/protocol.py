@@ -1,10 +1,22 @@
 """The protocol that every method sits behind. State is explicit: one vector of floats."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from zakai.filters.arrays import Floats
-from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.model.description import Model
+from zakai.filters.solvers.bases import Axis
+from zakai.filters.solvers.judgement import HEADER
+
+Fields = dict[str, tuple[int, ...]]  # the name and shape of each part of a vector, in order
+
+ROOM_TO_SPARE = (
+    5  # `holds` divides its tolerances by this, so that a filter does not flit to and fro
+)
 
 
 @dataclass(frozen=True)
@@ -17,6 +29,15 @@ class Layout:
     substeps: int = 1
     order: int = 0  # of the chaos expansion
     swept: bool = False  # regular steps move along one axis at a time
+
+    @classmethod
+    def from_fields(cls, fields: Any) -> "Layout":
+        """The inverse of `asdict`."""
+        return cls(**fields | {"axes": tuple(Axis(**axis) for axis in fields["axes"])})
+
+    @property
+    def ranges(self) -> tuple[tuple[float, float], ...]:
+        return tuple((axis.lower, axis.upper) for axis in self.axes)
 
 
 @dataclass(frozen=True)
@@ -52,12 +73,17 @@ class Solver(Protocol):
     stride: int  # segments that take a few tens of milliseconds
     nbytes: int
 
+    @staticmethod
+    def fields(model: Model, layout: Layout) -> Fields:
+        """What follows the header in its vector. States are stored under these names."""
+        ...
+
     def prior(self) -> Floats: ...
 
     def normal(self, mean: Floats, covariance: Floats) -> Floats: ...
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        """Take segments, writing an estimate for each. Return how many, and why no more."""
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
+        """Take segments, writing an estimate for each. Return how many, and a Stop."""
         ...
 
     def holds(self, vector: Floats) -> bool:
@@ -75,3 +101,15 @@ class Solver(Protocol):
     def marginal(self, vector: Floats, states: tuple[int, ...], axes: list[Floats]) -> Floats:
         """The density of one or two states on a grid."""
         ...
+
+
+def blank_state(fields: Fields) -> Floats:
+    return np.zeros(HEADER + sum(map(math.prod, fields.values())))
+
+
+def try_segment(
+    solvers: Callable[[Layout], Solver], belief: Belief, segment: Floats, out: Floats, mendable: int
+) -> tuple[Belief, int]:
+    """On a copy, which is returned with the Stop."""
+    trial = belief.copy()
+    return trial, solvers(trial.layout).run(trial.vector, segment[None], out[None], mendable)[1]

@@ -3,7 +3,10 @@
 import numpy as np
 
 from zakai.filters.arrays import Floats
-from zakai.filters.kernels.segments import LAG, LEAD, START, VALUES
+from zakai.filters.kernels.segments import (
+    VALUES,
+    Column,
+)
 from zakai.filters.model.description import Model
 
 
@@ -12,7 +15,7 @@ class SegmentEditor:
         self.channels = len(model.channels)
         self.defaults = list(model.inputs.values())
         self.width = VALUES + 3 * self.channels + 2 * len(model.inputs)
-        spans = np.array([channel.has_span for channel in model.channels], dtype=bool)
+        spans = np.array([channel.covers_span for channel in model.channels], dtype=bool)
         self.span_values = VALUES + np.flatnonzero(spans)
         self.instant_values = VALUES + np.flatnonzero(~spans)
         self.inputs = slice(VALUES + 3 * self.channels, None)
@@ -35,12 +38,14 @@ class SegmentEditor:
     def motion_only(self, segment: Floats, start: float, duration: float) -> Floats:
         part = segment.copy()
         part[VALUES : VALUES + self.channels] = np.nan
-        part[[START, LEAD, LAG]] = start, duration, 0.0
+        part[[Column.START, Column.LEAD, Column.LAG]] = start, duration, 0.0
         return part
 
     def readings_only(self, segment: Floats, spans: bool) -> Floats:
         part = self.motion_only(
-            segment, segment[START] + segment[LEAD] + (0.0 if spans else segment[LAG]), 0.0
+            segment,
+            segment[Column.START] + segment[Column.LEAD] + (0.0 if spans else segment[Column.LAG]),
+            0.0,
         )
         kept = self.span_values if spans else self.instant_values
         part[kept] = segment[kept]
@@ -50,41 +55,49 @@ class SegmentEditor:
         """The same work as segments that each only move or only weigh."""
         if self.has_spans(segment):
             parts = [
-                self.motion_only(segment, segment[START], segment[LEAD]),
+                self.motion_only(segment, segment[Column.START], segment[Column.LEAD]),
                 self.readings_only(segment, spans=True),
-                self.motion_only(segment, segment[START] + segment[LEAD], segment[LAG]),
+                self.motion_only(
+                    segment, segment[Column.START] + segment[Column.LEAD], segment[Column.LAG]
+                ),
             ]
         else:
-            parts = [self.motion_only(segment, segment[START], segment[LEAD] + segment[LAG])]
+            parts = [
+                self.motion_only(
+                    segment, segment[Column.START], segment[Column.LEAD] + segment[Column.LAG]
+                )
+            ]
         parts.append(self.readings_only(segment, spans=False))
-        busy = [p for p in parts if p[LEAD] or not np.isnan(p[VALUES:][: self.channels]).all()]
+        busy = [
+            p for p in parts if p[Column.LEAD] or not np.isnan(p[VALUES:][: self.channels]).all()
+        ]
         return busy or parts[-1:]
 
     def insert(
         self, segments: Floats, time: float, channel: int, value: float, extent: float
     ) -> Floats:
         """The segments with one more span reading, weighed at `time`."""
-        index = max(int(segments[:, START].searchsorted(time, side="right")) - 1, 0)
+        index = max(int(segments[:, Column.START].searchsorted(time, side="right")) - 1, 0)
         segment = segments[index].copy()
-        duration = segment[LEAD] + segment[LAG]
-        offset = min(max(time - segment[START], 0.0), duration)
-        if offset == segment[LEAD] or not self.has_spans(segment):
-            segment[LEAD], segment[LAG] = offset, duration - offset
+        duration = segment[Column.LEAD] + segment[Column.LAG]
+        offset = min(max(time - segment[Column.START], 0.0), duration)
+        if offset == segment[Column.LEAD] or not self.has_spans(segment):
+            segment[Column.LEAD], segment[Column.LAG] = offset, duration - offset
             pieces = [segment]
             target = segment
-        elif offset < segment[LEAD]:
-            target = self.motion_only(segment, segment[START], offset)
-            segment[START] += offset
-            segment[LEAD] -= offset
+        elif offset < segment[Column.LEAD]:
+            target = self.motion_only(segment, segment[Column.START], offset)
+            segment[Column.START] += offset
+            segment[Column.LEAD] -= offset
             pieces = [target, segment]
         else:
             target = self.motion_only(
-                segment, segment[START] + segment[LEAD], offset - segment[LEAD]
+                segment, segment[Column.START] + segment[Column.LEAD], offset - segment[Column.LEAD]
             )
-            target[LAG] = duration - offset
+            target[Column.LAG] = duration - offset
             target[self.instant_values] = segment[self.instant_values]
             segment[self.instant_values] = np.nan
-            segment[LAG] = 0.0
+            segment[Column.LAG] = 0.0
             pieces = [segment, target]
         target[VALUES + channel], target[VALUES + self.channels + channel] = value, extent
         return np.concatenate([segments[:index], pieces, segments[index + 1 :]])

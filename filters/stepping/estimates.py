@@ -10,7 +10,7 @@ from zakai.filters.flags import flag_names
 
 @dataclass(frozen=True)
 class Estimates:
-    """One estimate for each row. `table` has the layout of `segments.write_estimate`."""
+    """One estimate for each row. `table` has the layout of `judgement.conclude`."""
 
     states: tuple[str, ...]
     t: Floats
@@ -53,3 +53,4 @@ class Density:
     states: tuple[str, ...]
     axes: list[Floats]
     values: Floats
+    flags: tuple[str, ...] = ()

@@ -1,99 +1,100 @@
 """Increments and counts whose span covers several rows.
 
 Such a reading belongs in the middle of its span, but arrives at the end. So the belief is kept from
-where the span began, with the segments since; when the reading comes it is put in its place and those
-segments are taken again.
+where the span began, with the segments since. When the reading comes it is put in its place, and
+those segments are taken again.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import assess_spans
-from zakai.filters.flags import OUTLIER
-from zakai.filters.kernels.segments import EXPOSURE, LAG, LEAD, SPAN_DOUBT, START, VALUES
+from zakai.filters.arrays import Floats, Ints
+from zakai.filters.channels.spans import assess_spans
+from zakai.filters.flags import Flag
+from zakai.filters.kernels.segments import OPENING, VALUES, Column
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.protocol import Belief
 from zakai.filters.solvers.segment_edits import SegmentEditor
+from zakai.filters.stepping.journal import MOST_ROWS_BACK, Checkpoint, Journal, entries_of
+from zakai.filters.stepping.track import SpanStart
 
-MOST_ROWS_HELD = 4096
 MISPLACED_DOUBT = 1.0  # for a reading that cannot be weighed where, or as, it should be
-
-Run = Callable[[Belief, Floats, Floats], Belief]
-
-
-@dataclass(frozen=True)
-class Checkpoint:
-    row: int  # how many rows came before it
-    channels: frozenset[int]  # whose spans began here and are still open
-    belief: Belief
-    segments: Floats  # from here to the next checkpoint
+# Of κ². Readings inside a span can tell its middle from its average, which costs an order.
+CROWDED_COST = 0.3
+QUICK_ROWS = 64  # beyond so many in one batch, each replay is worth a check
 
 
-class Replay:
-    """The checkpoints of one filter while it takes a batch."""
+class OpenSpans:
+    """Those of one filter, while it takes a batch."""
 
     def __init__(
         self,
         supervisor: Supervisor,
         editor: SegmentEditor,
-        run: Run,
-        checkpoints: tuple[Checkpoint, ...],
+        checkpoints: Iterable[Checkpoint[SpanStart]],
+        check: Callable[[], None],
     ) -> None:
         self.supervisor = supervisor
         self.model = supervisor.model
         self.editor = editor
-        self.run = run
-        self.checkpoints = list(checkpoints)
+        self.journal = Journal(checkpoints)
+        self.check = check
 
-    def hold(self, segments: Floats) -> None:
-        if self.checkpoints:
-            last = self.checkpoints[-1]
-            kept = np.concatenate([last.segments, segments[: MOST_ROWS_HELD + 1]])
-            self.checkpoints[-1] = replace(last, segments=kept)
+    def run(
+        self, belief: Belief, first_row: int, segments: Floats, spanning: Ints, out: Floats
+    ) -> Belief:
+        """`spanning` lists the segments that open a span, or end one that began earlier."""
+        start = 0
+        for stop in [*spanning.tolist(), len(segments)]:
+            belief = self._run(belief, segments[start:stop], out[start:stop])
+            self.journal.record(segments[start : min(stop, start + MOST_ROWS_BACK + 1)])
+            while self.journal and first_row + stop - self.journal[0].state.row > MOST_ROWS_BACK:
+                self.journal.forget(0)
+            if stop < len(segments):
+                belief = self._take(belief, first_row + stop, segments[stop], out[stop])
+                if stop >= QUICK_ROWS:
+                    self.check()
+            start = stop + 1
+        return belief
 
-    def expire(self, row: int) -> None:
-        while self.checkpoints and (
-            row - self.checkpoints[0].row > MOST_ROWS_HELD or not self.checkpoints[0].channels
-        ):
-            del self.checkpoints[0]
+    def _run(self, belief: Belief, segments: Floats, out: Floats) -> Belief:
+        return self.supervisor.run(belief, segments, out, self.check) if len(segments) else belief
 
-    def take(self, belief: Belief, row: int, segment: Floats, out: Floats) -> Belief:
-        """Take one segment that opens a span, or ends one that began in an earlier row."""
-        self.expire(row)
-        count = self.editor.channels
+    def _take(self, belief: Belief, row: int, segment: Floats, out: Floats) -> Belief:
+        journal, count = self.journal, self.editor.channels
         values, extents = segment[VALUES:].tolist(), segment[VALUES + count :].tolist()
-        spans = [c for c, channel in enumerate(self.model.channels) if channel.has_span]
-        if opened := frozenset(c for c in spans if extents[c] < 0):
-            self.checkpoints.append(
-                Checkpoint(row, opened, belief.copy(), segment[None][:0].copy())
-            )
+        spans = [c for c, channel in enumerate(self.model.channels) if channel.covers_span]
+        if opened := frozenset(c for c in spans if extents[c] == OPENING):
+            journal.mark(SpanStart(row, opened, belief.copy()), len(segment))
         closed = {c for c in spans if extents[c] > 0}
-        held = {c: i for i, point in enumerate(self.checkpoints) for c in point.channels & closed}
-        duration = segment[LEAD] + segment[LAG]
+        began = {c: i for i, (start, _) in enumerate(journal) for c in start.channels & closed}
+        duration = segment[Column.LEAD] + segment[Column.LAG]
         late = [c for c in spans if extents[c] > duration and not math.isnan(values[c])]
         if late:
-            segment[SPAN_DOUBT] = self._span_doubt(belief, segment, late, held)
-        late = [c for c in late if c in held]
-        for c in late:
-            segment[VALUES + c] = np.nan
-        self.hold(segment[None])
+            segment[Column.SPAN_DOUBT] = self._span_doubt(belief, segment, late, began)
+        late = [c for c in late if c in began]
+        segment[[VALUES + c for c in late]] = np.nan
+        journal.record(segment[None])
         if late:
-            end = segment[START] + duration
+            end = segment[Column.START] + duration
             first = min(
-                self._insert(held[c], end - extents[c] / 2, c, values[c], extents[c]) for c in late
+                self._insert(began[c], end - extents[c] / 2, c, values[c], extents[c]) for c in late
             )
-            belief = self._replay(first, late, segment, out)
+            belief = self._take_again(first, late, segment, out)
         else:
-            belief = self.run(belief, segment[None], out[None])
-        self._close(closed)
+            belief = self._run(belief, segment[None], out[None])
+        for index, (start, _) in reversed(list(enumerate(journal))):
+            if not start.channels - closed:
+                journal.forget(index)
+            elif start.channels & closed:
+                still_open = start._replace(channels=start.channels - closed)
+                journal[index] = journal[index]._replace(state=still_open)
         return belief
 
     def _span_doubt(
-        self, belief: Belief, segment: Floats, late: list[int], held: dict[int, int]
+        self, belief: Belief, segment: Floats, late: list[int], began: dict[int, int]
     ) -> float:
         """The error at the end of long spans. They tell of the state all along, so a doubt that
         was raised only at their middle would be forgotten too soon."""
@@ -101,44 +102,38 @@ class Replay:
         roughness = np.zeros(self.editor.channels)
         doubt = assess_spans(self.supervisor.eq, segment, points, masses, roughness)
         for c in late:
-            if c not in held:
+            if c not in began:
                 return MISPLACED_DOUBT
-            segments = np.concatenate(
-                [*(point.segments for point in self.checkpoints[held[c] :]), [segment]]
-            )
+            segments = np.concatenate([entries_of(self.journal[began[c] :]), [segment]])
             if self._inputs_change(c, segments):
                 return MISPLACED_DOUBT
-            # Readings inside a span can tell its middle from its average, which costs an order.
             if self.editor.is_crowded(segments):
-                doubt += 0.3 * roughness[c]
+                doubt += CROWDED_COST * roughness[c]
         return doubt if doubt < MISPLACED_DOUBT else MISPLACED_DOUBT
 
     def _inputs_change(self, channel: int, segments: Floats) -> bool:
-        sensor = self.model.channels[channel]
-        names = sensor.signal.names() | sensor.noise.names()
+        names = frozenset().union(*(f.names() for f in self.model.channels[channel].formulas))
         used = [i for i, name in enumerate(self.model.inputs) if name in names]
-        inputs = segments[segments[:, LEAD] + segments[:, LAG] > 0, self.editor.inputs][:, used]
-        return bool(used and np.ptp(inputs, axis=0).any())
+        lasting = segments[segments[:, Column.LEAD] + segments[:, Column.LAG] > 0]
+        return bool(used and np.ptp(lasting[:, self.editor.inputs][:, used], axis=0).any())
 
-    def _insert(self, opened: int, time: float, channel: int, value: float, extent: float) -> int:
-        points, index = self.checkpoints, opened
-        while index + 1 < len(points) and points[index + 1].segments[0, START] <= time:
+    def _insert(self, index: int, time: float, channel: int, value: float, extent: float) -> int:
+        """Into the checkpoint that covers this time, whose index is returned."""
+        journal = self.journal
+        while index + 1 < len(journal) and journal[index + 1].entries[0, Column.START] <= time:
             index += 1
-        segments = self.editor.insert(points[index].segments, time, channel, value, extent)
-        points[index] = replace(points[index], segments=segments)
+        segments = self.editor.insert(journal[index].entries, time, channel, value, extent)
+        journal[index] = journal[index]._replace(entries=segments)
         return index
 
-    def _replay(self, first: int, late: list[int], segment: Floats, out: Floats) -> Belief:
-        belief = self.checkpoints[first].belief.copy()
-        segments = np.concatenate([point.segments for point in self.checkpoints[first:]])
-        estimates, start = np.empty((len(segments), len(out))), 0
-        for index in range(first, len(self.checkpoints)):
-            point = self.checkpoints[index]
-            if index > first:
-                self.checkpoints[index] = replace(point, belief=belief.copy())
-            stop = start + len(point.segments)
-            belief = self.run(belief, segments[start:stop], estimates[start:stop])
-            start = stop
+    def _take_again(self, first: int, late: list[int], segment: Floats, out: Floats) -> Belief:
+        undone = self.journal.rewind(first)
+        belief, segments = undone[0].state.belief.copy(), entries_of(undone)
+        estimates, done = np.empty((len(segments), len(out))), 0
+        for start, entries in undone:
+            self.journal.append(Checkpoint(start._replace(belief=belief.copy()), entries))
+            part = slice(done, done := done + len(entries))
+            belief = self._run(belief, segments[part], estimates[part])
         # What the row's own readings showed, wherever they were put, belongs to this row.
         count, flags = self.editor.channels, int(estimates[-1, -1])
         for c in range(count):
@@ -146,18 +141,8 @@ class Replay:
                 place = np.flatnonzero(~np.isnan(segments[:, VALUES + c]))[-1]
                 reading_and_note = [VALUES + c, VALUES + 2 * count + c]
                 segment[reading_and_note] = segments[place, reading_and_note]
-                flags |= int(estimates[place, -1]) & OUTLIER
-        segment[EXPOSURE] = segments[segments[:, START] >= segment[START], EXPOSURE].sum()
+                flags |= int(estimates[place, -1]) & Flag.OUTLIER
+        is_own = segments[:, Column.START] >= segment[Column.START]
+        segment[Column.EXPOSURE] = segments[is_own, Column.EXPOSURE].sum()
         out[:-1], out[-1] = estimates[-1, :-1], flags
         return belief
-
-    def _close(self, closed: set[int]) -> None:
-        kept: list[Checkpoint] = []
-        for point in self.checkpoints:
-            if channels := point.channels - closed:
-                kept.append(replace(point, channels=channels))
-            elif kept:
-                kept[-1] = replace(
-                    kept[-1], segments=np.concatenate([kept[-1].segments, point.segments])
-                )
-        self.checkpoints = kept

@@ -1,13 +1,14 @@
-"""A track as bytes, for storage.
+"""A track as bytes, for storage. Every number is stored under a name, so kernels may change.
 
-Format 1: b"ZKS1", the length of a JSON header as four little-endian bytes, the header, then
-little-endian float64 arrays. The header has the shape of each array where the array belongs, in
-the order in which they follow.
+Format 2 is b"ZKS2", the length of a JSON header as four little-endian bytes, the header, then
+tables of little-endian float64. Where a table belongs, the header has its number of rows and its
+fields, as in [1, "mean:2 root:4 draws"]; the tables follow in that order. A field that a stored
+table lacks reads as zero.
 """
 
 import math
-import sys
-from dataclasses import astuple
+from collections.abc import Iterator
+from dataclasses import asdict
 from functools import lru_cache
 from typing import Any
 
@@ -15,86 +16,153 @@ import numpy as np
 import orjson
 
 from zakai.filters.arrays import Floats
+from zakai.filters.channels.tallies import Tallied
 from zakai.filters.errors import ZakaiError
-from zakai.filters.rows import Rows
-from zakai.filters.solvers.fixed.bases import Axis
-from zakai.filters.solvers.protocol import Belief, Layout
-from zakai.filters.stepping.filter import FilterState
-from zakai.filters.stepping.open_spans import Checkpoint
-from zakai.filters.stepping.track import Anchor, Track
+from zakai.filters.kernels.segments import segment_fields
+from zakai.filters.model.description import Model
+from zakai.filters.solvers.judgement import Header
+from zakai.filters.solvers.kinds import SOLVERS
+from zakai.filters.solvers.protocol import Belief, Fields, Layout
+from zakai.filters.stepping import snapshot_1
+from zakai.filters.stepping.journal import Checkpoint
+from zakai.filters.stepping.track import Clock, FilterState, SpanStart, Track
 
-MAGIC = b"ZKS1"
-_IS_LITTLE_ENDIAN = sys.byteorder == "little"
+MAGIC = b"ZKS2"
 
 
-def encode_track(track: Track) -> bytes:
-    parts: list[bytes] = []
+def _listed(fields: Fields) -> str:
+    return " ".join(
+        f"{name}:{math.prod(shape)}" if shape else name for name, shape in fields.items()
+    )
 
-    def array(values: Floats) -> tuple[int, ...]:
-        parts.append((values if _IS_LITTLE_ENDIAN else values.byteswap()).tobytes())
-        return values.shape
 
-    def belief(held: Belief) -> object:
-        return _layout_fields(held.layout), array(held.vector)
+def _places(listed: str) -> Iterator[tuple[str, slice]]:
+    end = 0
+    for name, _, size in (field.partition(":") for field in listed.split()):
+        yield name, slice(end, end := end + int(size or 1))
 
-    def state(held: FilterState) -> object:
-        return (
-            array(held.clock),
-            belief(held.belief),
-            array(held.fit),
-            [
-                (c.row, sorted(c.channels), belief(c.belief), array(c.segments))
-                for c in held.checkpoints
-            ],
-        )
 
-    header = orjson.dumps(
-        {
+def _unknown() -> ZakaiError:
+    return ZakaiError(
+        "the stored session is in a format that this release does not know; upgrade zakai",
+        "storage_failed",
+    )
+
+
+class Snapshots:
+    """Of one model's tracks."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        channels, inputs = len(model.channels), len(model.inputs)
+        clock: Fields = {entry.name.lower(): () for entry in Clock}
+        self._clock = _listed(clock | {"since": (channels,), "inputs": (inputs,)})
+        self._fit = _listed({entry.name.lower(): () for entry in Tallied})
+        self._segments = _listed(segment_fields(channels, inputs))
+        self._rows = _listed({"t": (), "tag": (), "values": (channels + inputs,)})
+        self._belief_header = lru_cache(maxsize=256)(self._describe_belief)
+
+    def encode(self, track: Track) -> bytes:
+        tables: list[Floats] = []
+        header = {
             "t0": track.t0,
             "lateness": track.lateness,
-            "state": track.state and state(track.state),
-            "anchors": [(state(a.state), *map(array, (*a.rows, a.tags))) for a in track.anchors],
+            "state": track.state and self._describe(track.state, tables),
+            "recent": [
+                {"state": self._describe(state, tables), "rows": _table(rows, self._rows, tables)}
+                for state, rows in track.recent
+            ],
         }
-    )
-    return b"".join([MAGIC, len(header).to_bytes(4, "little"), header, *parts])
+        text = orjson.dumps(header)
+        numbers = (table.astype("<f8", copy=False).tobytes() for table in tables)
+        return b"".join([MAGIC, len(text).to_bytes(4, "little"), text, *numbers])
 
-
-def decode_track(data: bytes) -> Track:
-    if data[:4] != MAGIC:
-        raise ZakaiError(
-            "the stored session is in a format that this release does not know; upgrade zakai",
-            "storage_failed",
+    def decode(self, data: bytes) -> Track:
+        if data[:4] not in (MAGIC, snapshot_1.MAGIC):
+            raise _unknown()
+        end = 8 + int.from_bytes(data[4:8], "little")
+        header, tables = orjson.loads(data[8:end]), _Tables(data, end)
+        if data[:4] == snapshot_1.MAGIC:
+            header = snapshot_1.upgraded(header, self._model)
+        state = self._read(header["state"], tables) if header["state"] else None
+        recent = (
+            Checkpoint(self._read(each["state"], tables), tables.next(each["rows"], self._rows))
+            for each in header["recent"]
         )
-    offset = 8 + int.from_bytes(data[4:8], "little")
-    header = orjson.loads(data[8:offset])
+        return Track(header["t0"], header["lateness"], state, tuple(recent))
 
-    def array(shape: list[int]) -> Floats:
-        nonlocal offset
-        values = np.frombuffer(data, "<f8", math.prod(shape), offset)
-        offset += values.nbytes
-        return values.astype(np.float64).reshape(shape)
+    def _describe(self, state: FilterState, tables: list[Floats]) -> dict[str, Any]:
+        def belief(held: Belief) -> orjson.Fragment:
+            tables.append(held.vector)
+            return self._belief_header(held.layout)
 
-    def belief(fields: Any) -> Belief:
-        return Belief(layout_from(fields[0]), array(fields[1]))
+        return {
+            "clock": _table(state.clock[None], self._clock, tables),
+            "belief": belief(state.belief),
+            "fit": _table(state.fit, self._fit, tables),
+            "open_spans": [
+                {
+                    "row": start.row,
+                    "channels": sorted(start.channels),
+                    "belief": belief(start.belief),
+                    "segments": _table(segments, self._segments, tables),
+                }
+                for start, segments in state.open_spans
+            ],
+        }
 
-    def state(fields: Any) -> FilterState:
-        clock, held, fit = array(fields[0]), belief(fields[1]), array(fields[2])
-        points = (Checkpoint(c[0], frozenset(c[1]), belief(c[2]), array(c[3])) for c in fields[3])
-        return FilterState(clock, held, fit, tuple(points))
+    def _read(self, described: Any, tables: "_Tables") -> FilterState:
+        def belief(held: Any) -> Belief:
+            if held["layout"]["method"] not in SOLVERS:
+                raise _unknown()
+            layout = Layout.from_fields(held["layout"])
+            return Belief(layout, tables.next(held["vector"], self._belief_fields(layout))[0])
 
-    now = state(header["state"]) if header["state"] else None
-    anchors = (
-        Anchor(state(a[0]), Rows(array(a[1]), array(a[2])), array(a[3])) for a in header["anchors"]
-    )
-    return Track(header["t0"], header["lateness"], now, tuple(anchors))
+        clock, now = tables.next(described["clock"], self._clock)[0], belief(described["belief"])
+        fit = tables.next(described["fit"], self._fit)
+        open_spans = (
+            Checkpoint(
+                SpanStart(each["row"], frozenset(each["channels"]), belief(each["belief"])),
+                tables.next(each["segments"], self._segments),
+            )
+            for each in described["open_spans"]
+        )
+        return FilterState(clock, now, fit, tuple(open_spans))
+
+    def _belief_fields(self, layout: Layout) -> str:
+        header: Fields = {entry.name.lower(): () for entry in Header}
+        return _listed(header | SOLVERS[layout.method].fields(self._model, layout))
+
+    def _describe_belief(self, layout: Layout) -> orjson.Fragment:
+        described = {"layout": asdict(layout), "vector": (1, self._belief_fields(layout))}
+        return orjson.Fragment(orjson.dumps(described, option=orjson.OPT_SERIALIZE_NUMPY))
 
 
-@lru_cache(maxsize=1024)
-def _layout_fields(layout: Layout) -> orjson.Fragment:
-    return orjson.Fragment(orjson.dumps(astuple(layout), option=orjson.OPT_SERIALIZE_NUMPY))
+def _table(table: Floats, fields: str, tables: list[Floats]) -> tuple[int, str]:
+    tables.append(table)
+    return len(table), fields
 
 
-def layout_from(fields: Any) -> Layout:
-    """The inverse of `astuple`."""
-    method, size, axes, *rest = fields
-    return Layout(method, size, tuple(Axis(*axis) for axis in axes), *rest)
+class _Tables:
+    def __init__(self, data: bytes, offset: int) -> None:
+        self._data = data
+        self._offset = offset
+
+    def next(self, described: Any, wanted: str) -> Floats:
+        """The next table, with its fields where this release wants them. A list of descriptions
+        stands for tables that join side by side."""
+        stored: dict[str, Floats] = {}
+        for count, fields in described if isinstance(described[0], list) else [described]:
+            places = dict(_places(fields))
+            width = max(place.stop for place in places.values())
+            numbers = np.frombuffer(self._data, "<f8", count * width, self._offset)
+            self._offset += numbers.nbytes
+            stored |= {name: numbers.reshape(count, width)[:, at] for name, at in places.items()}
+        parts = [
+            stored.pop(name) if name in stored else np.zeros((count, place.stop - place.start))
+            for name, place in _places(wanted)
+        ]
+        table = np.concatenate(parts, axis=1, dtype=np.float64)
+        if stored or table.shape[1] != max(place.stop for _, place in _places(wanted)):
+            raise _unknown()
+        return np.ascontiguousarray(table)

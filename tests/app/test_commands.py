@@ -172,7 +172,5 @@ def test_convert_writes_plain_rows():
 
 
 def test_help_imports_no_numerics():
-    script = (
-        "import sys, zakai.app.cli.main; sys.exit(bool({'numpy', 'fastapi'} & {*sys.modules}))"
-    )
+    script = "import sys, zakai.app.cli.main; sys.exit(bool({'numpy', 'fastapi'} & {*sys.modules}))"
     assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=False).returncode == 0

@@ -17,8 +17,8 @@ from tests.support import (
     sample,
     simulate,
 )
-from zakai.filters.channels.tallies import summarise
 from zakai.filters.errors import DataError, ModelError
+from zakai.filters.posterior.fit_check import summarise
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.questions import answer, parse_questions
 from zakai.filters.posterior.smoother import smooth

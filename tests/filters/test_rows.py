@@ -21,8 +21,8 @@ from zakai.filters.errors import RowError
 from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
 from zakai.filters.stepping.open_spans import MOST_ROWS_HELD
-from zakai.filters.stepping.snapshot import decode_track, encode_track
-from zakai.filters.stepping.track import Track, apply_rows
+from zakai.filters.stepping.snapshot import Snapshots
+from zakai.filters.stepping.track import Track
 
 CHANNELS = [
     'y = { kind = "increment", h = "2*x", noise = 0.5 }',
@@ -31,6 +31,11 @@ CHANNELS = [
 ]
 SENSORS = [("increment", 2.0, 0.5), ("increment", 1.0, 2.0), ("sample", 1.0, 0.5)]
 EVENTS = ['n = { kind = "event", rate = "2*exp(0.5*x)" }']
+
+
+def stored_and_read(model_filter, track):
+    snapshots = Snapshots(model_filter.model)
+    return snapshots.decode(snapshots.encode(track))
 
 
 def ragged(rows, random):
@@ -70,8 +75,8 @@ def test_batching_and_storage_change_nothing(method):
     track, tables, start = Track(0.0), [], 0
     while start < len(rows.times):
         stop = start + random.integers(1, 6)
-        applied = apply_rows(model_filter, track, rows.part(start, stop), 0)
-        track, start = decode_track(encode_track(applied.track)), stop
+        applied = model_filter.apply(track, rows.part(start, stop), 0)
+        track, start = stored_and_read(model_filter, applied.track), stop
         tables.append(applied.estimates.table)
     np.testing.assert_array_equal(np.concatenate(tables), run(model_filter, rows).table)
 
@@ -209,9 +214,9 @@ def test_late_rows_end_exactly_as_the_sorted_run(order, t0):
     )
     track = Track(t0, lateness=0.085)
     for index in order:
-        track = apply_rows(model_filter, track, rows.part(index, index + 1), 0).track
-        track = decode_track(encode_track(track))
-    expected = apply_rows(model_filter, Track(t0), rows, 0).track.state
+        track = model_filter.apply(track, rows.part(index, index + 1), 0).track
+        track = stored_and_read(model_filter, track)
+    expected = model_filter.apply(Track(t0), rows, 0).track.state
     np.testing.assert_array_equal(track.state.belief.vector, expected.belief.vector)
     np.testing.assert_array_equal(track.state.fit, expected.fit)
 
@@ -222,11 +227,11 @@ def test_late_rows_are_bounded_and_match_the_exact_filter():
     arrival = np.argsort(rows.times + np.random.default_rng(0).uniform(0, 4, 300))
     track = Track(0.0, lateness=4)
     for index in arrival:
-        applied = apply_rows(model_filter, track, rows.part(index, index + 1), 0)
+        applied = model_filter.apply(track, rows.part(index, index + 1), 0)
         track = applied.track
         assert len(applied.estimates) <= 10
         assert len(track.anchors) <= 4
     mean, _, _ = Kalman(-1.0, 1.0, 0.3, 0.64, SENSORS[2:]).run(rows)
     assert applied.estimates.mean[-1] == pytest.approx(mean[-1], abs=1e-4)
     with pytest.raises(RowError, match="lateness window"):
-        apply_rows(model_filter, track, rows_of(model_filter, [(295.5, {"z": 0})]), 0)
+        model_filter.apply(track, rows_of(model_filter, [(295.5, {"z": 0})]), 0)

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 from tests.support import filter_of, model_text, run, simulate
 from zakai.filters.model.encoding import encode
 from zakai.filters.model.reader import parse_model
-from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.solvers.bases import Axis
 from zakai.filters.solvers.protocol import Layout
 from zakai.precompute.chaos import chaos_matrices, choose_order, multi_indices, series_error
 from zakai.precompute.matrices import build_operators, dense_generator, silent

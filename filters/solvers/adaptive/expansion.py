@@ -12,14 +12,16 @@ one has γ = 0, which keeps the low moments exact but diverges where the tails a
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from zakai.filters.arrays import Floats, Ints
-from zakai.filters.kernels.compiling import kernel, routine
-from zakai.filters.kernels.linear import identity, invert
-from zakai.filters.kernels.segments import HEADER
+from zakai.filters.arrays import IntMatrix, Matrix, Vector
+from zakai.filters.kernels.compiling import deferred, kernel, routine
+from zakai.filters.kernels.linear import (
+    identity,
+    invert,
+)
 from zakai.filters.kernels.vectors import (
     add_scaled,
     assign,
@@ -32,17 +34,30 @@ from zakai.filters.kernels.vectors import (
     total,
     vector,
 )
+from zakai.filters.solvers.judgement import (
+    HEADER,
+)
 
 LONG_SERIES = 8
 ROUNDING = 1e-9  # smaller coefficients are dropped, so that a normal density stays exactly normal
+BOUNDLESS_DOUBT = 1e10  # deviations; kept finite, so that it can fade again
+
+SIGNS = np.dtype(
+    [
+        ("shape_error", "f8"),  # the top terms' effect on a reading's result
+        ("second_peak", "f8"),  # the effect of mass that the nodes do not see
+        ("top", "f8"),  # the largest `top_size` on the way, or what stands for it
+    ]
+)
+Signs = Annotated[Any, SIGNS]
 
 
 class Series(NamedTuple):
-    indices: Ints  # [term, axis], by rising degree
-    lowered: Ints  # [term, axis]: the term with that exponent one less, or -1
-    nodes: Floats  # [axis, node] of the Gauss-Hermite rule
-    weights: Floats  # for expectations under N(0, I)
-    table: Floats  # [term, node]
+    indices: IntMatrix  # [term, axis], by rising degree
+    lowered: IntMatrix  # [term, axis]: the term with that exponent one less, or -1
+    nodes: Matrix  # [axis, node] of the Gauss-Hermite rule
+    weights: Vector  # for expectations under N(0, I)
+    table: Matrix  # [term, node]
     damping: float  # γ
     first_shape: int  # the first term of degree three
     first_top: int  # the first term of the two highest degrees, if those are over two
@@ -51,10 +66,10 @@ class Series(NamedTuple):
 class Density(NamedTuple):
     """Views into a state vector."""
 
-    mean: Floats
-    root: Floats  # lower triangular
-    doubt: Floats  # the covariance of the mean's possible error, in z
-    coefficients: Floats
+    mean: Vector
+    root: Matrix  # lower triangular
+    doubt: Matrix  # the covariance of the mean's possible error, in z
+    coefficients: Vector
 
 
 def node_count(dims: int, size: int) -> int:
@@ -82,7 +97,7 @@ def make_series(dims: int, size: int) -> Series:
     series = Series(
         indices=np.array(indices, dtype=np.int64),
         lowered=np.array(lowered, dtype=np.int64),
-        nodes=nodes[picks],
+        nodes=np.ascontiguousarray(nodes[picks]),
         weights=np.prod(weights[picks] / weights.sum(), axis=0),
         table=np.empty((0, 0)),
         damping=damping,
@@ -93,7 +108,7 @@ def make_series(dims: int, size: int) -> Series:
 
 
 @routine
-def view(state: Floats, dims: int) -> Density:
+def view(state: Vector, dims: int) -> Density:
     root = HEADER + dims
     doubt = root + dims * dims
     return Density(
@@ -105,7 +120,7 @@ def view(state: Floats, dims: int) -> Density:
 
 
 @kernel
-def hermite_table(series: Series, points: Floats, blur: Floats) -> Floats:
+def hermite_table(series: Series, points: Matrix, blur: Matrix) -> Matrix:
     """E[He_α(s(point + noise))]/√α! as [term, point].
 
     blur[i * dims + j] is the noise's covariance: one column for all points, one each, or none.
@@ -140,8 +155,8 @@ def hermite_table(series: Series, points: Floats, blur: Floats) -> Floats:
     return table
 
 
-@routine
-def sum_terms(coefficients: Floats, table: Floats, first: int, end: int) -> Floats:
+@deferred
+def sum_terms(coefficients: Vector, table: Matrix, first: int, end: int) -> Vector:
     values = vector(table.shape[1])
     for term in range(first, end):
         if coefficients[term] != 0:
@@ -149,8 +164,8 @@ def sum_terms(coefficients: Floats, table: Floats, first: int, end: int) -> Floa
     return values
 
 
-@routine
-def node_masses(series: Series, coefficients: Floats) -> Floats:
+@deferred
+def node_masses(series: Series, coefficients: Vector) -> Vector:
     masses = sum_terms(coefficients, series.table, 0, len(coefficients))
     multiply(masses, series.weights)
     scale(masses, 1 / total(masses))
@@ -158,14 +173,14 @@ def node_masses(series: Series, coefficients: Floats) -> Floats:
 
 
 @routine
-def series_mass(series: Series, coefficients: Floats) -> float:
+def series_mass(series: Series, coefficients: Vector) -> float:
     if not series.damping:
         return 1.0
     return dot(sum_terms(coefficients, series.table, 0, len(coefficients)), series.weights)
 
 
 @routine
-def unheld_spread(series: Series, masses: Floats) -> float:
+def unheld_spread(series: Series, masses: Vector) -> float:
     """The share of the frame's deviations that the series lacks, and so is about to lose."""
     lacking = 0.0
     for axis in range(len(series.nodes) if series.damping else 0):
@@ -176,13 +191,19 @@ def unheld_spread(series: Series, masses: Floats) -> float:
 
 @kernel
 def project(
-    series: Series, points: Floats, blur: Floats, masses: Floats, coefficients: Floats
+    series: Series, points: Matrix, blur: Matrix, masses: Vector, coefficients: Vector
 ) -> None:
     """Set the coefficients from masses at points whose mean is zero and covariance I."""
     fill(coefficients, 0.0)
     coefficients[0] = 1.0
-    if series.first_shape == len(coefficients):
-        return
+    if series.first_shape < len(coefficients):
+        _project_shape(series, points, blur, masses, coefficients)
+
+
+@deferred
+def _project_shape(
+    series: Series, points: Matrix, blur: Matrix, masses: Vector, coefficients: Vector
+) -> None:
     if series.damping:
         points, blur, masses = _damped(points, blur, masses)
     table, whole = hermite_table(series, points, blur), total(masses)
@@ -191,8 +212,8 @@ def project(
         coefficients[term] = 0.0 if abs(value) < ROUNDING else value
 
 
-@routine
-def _damped(points: Floats, blur: Floats, masses: Floats) -> tuple[Floats, Floats, Floats]:
+@deferred
+def _damped(points: Matrix, blur: Matrix, masses: Vector) -> tuple[Matrix, Matrix, Vector]:
     """Multiply the mixture of normals by exp(-|z|²/2), which gives another such mixture."""
     dims, count = points.shape
     new_points, new_blur = matrix(dims, count), matrix(dims * dims, blur.shape[1])
@@ -220,7 +241,7 @@ def _damped(points: Floats, blur: Floats, masses: Floats) -> tuple[Floats, Float
 
 
 @routine
-def column(square: Floats) -> Floats:
+def column(square: Matrix) -> Matrix:
     """A matrix in the layout of `blur`."""
     result = matrix(square.size, 1)
     assign(result.ravel(), square.ravel())
@@ -239,13 +260,15 @@ def doubt_size(density: Density) -> float:
     trace = 0.0
     for i in range(len(density.mean)):
         trace += density.doubt[i, i]
-    return math.sqrt(max(trace, 0.0) / len(density.mean)) if trace < 1e20 else 1e10
+    if not trace < BOUNDLESS_DOUBT**2:
+        return BOUNDLESS_DOUBT
+    return math.sqrt(max(trace, 0.0) / len(density.mean))
 
 
 @routine
 def add_doubt(density: Density, variance: float) -> None:
-    if doubt_size(density) >= 1e10:
+    if doubt_size(density) >= BOUNDLESS_DOUBT:
         fill(density.doubt.ravel(), 0.0)
-        variance = 1e18
+        variance = (BOUNDLESS_DOUBT / 10) ** 2
     for i in range(len(density.mean)):
         density.doubt[i, i] += variance

@@ -1,61 +1,61 @@
-"""Take segments in the moving frame, and judge each one before it is kept."""
+"""Take segments in the moving frame, and measure each one before it is kept.
+
+The state is the header, then an `expansion.Density`.
+"""
 
 import math
 
-from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import has_readings
-from zakai.filters.flags import (
-    COARSE_SPAN,
-    LONG_GAP,
-    OUTLIER,
-    RANGE_EDGE,
-    TOLERATED_ERROR,
-    UNDEFINED,
-    UNDER_RESOLVED,
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.channels.likelihood import (
+    has_readings,
 )
-from zakai.filters.kernels.compiling import kernel, routine
-from zakai.filters.kernels.equations import BOUNDARY, LOWER, PERIODIC, REFLECTING, UPPER, Equations
-from zakai.filters.kernels.linear import times, transposed
+from zakai.filters.flags import TOLERATED_ERROR, Flag
+from zakai.filters.kernels.compiling import kernel, leaf, routine
+from zakai.filters.kernels.equations import Boundary, Equations, States
+from zakai.filters.kernels.linear import (
+    times,
+    transposed,
+)
 from zakai.filters.kernels.segments import (
-    AGE,
-    CAUSES,
-    DONE,
-    EXPOSURE,
-    IMPOSSIBLE,
-    LOG_LIKELIHOOD,
-    LOST,
-    MARKS,
-    SPAN_DOUBT,
-    TOO_SHARP,
-    flags_of,
+    Column,
     is_long,
     stretch_of,
-    write_estimate,
 )
-from zakai.filters.kernels.vectors import assign, scale, total, vector
+from zakai.filters.kernels.vectors import (
+    assign,
+    blank,
+    scale,
+    total,
+    vector,
+)
 from zakai.filters.solvers.adaptive.expansion import (
+    SIGNS,
     Density,
     Series,
+    Signs,
     add_doubt,
     doubt_size,
     top_size,
     view,
 )
 from zakai.filters.solvers.adaptive.motion import advance
-from zakai.filters.solvers.adaptive.update import (
-    EVIDENCE,
+from zakai.filters.solvers.adaptive.update import weigh
+from zakai.filters.solvers.judgement import (
     FINDINGS,
-    SECOND_PEAK,
-    SHAPE_ERROR,
-    SKIPPED,
-    SPAN_ERROR,
-    SURPRISE,
-    TOP,
-    UNDEFINED_MASS,
-    weigh,
+    IMPOSSIBLE,
+    LARGEST_MOMENT,
+    WORST_ERROR,
+    Findings,
+    Stop,
+    conclude,
+    symptoms,
+    verdict,
 )
 
 WILDEST_TOP = 1.0  # beyond this the series diverges, and its top terms are damped
+# The top terms stand for all that are left out, which by their alternation do about half as much.
+OMITTED_SHARE = 0.5
+WALL_COST = 5.0  # times the density's height at a wall, relative to its peak: flagged within 3 sd
 
 
 @kernel
@@ -64,110 +64,85 @@ def run_segments(
     series: Series,
     substeps: int,
     tolerance: float,
-    stops: int,
-    state: Floats,
-    segments: Floats,
-    out: Floats,
+    mendable: int,
+    state: Vector,
+    segments: Matrix,
+    out: Matrix,
 ) -> tuple[int, int]:
     """Return how many segments were taken, and why no more.
 
-    With bit TOO_SHARP of `stops` set, stop where the shape's error would pass `tolerance`.
+    A density counts as too sharp where its shape's error would pass `tolerance`.
     """
     trial = vector(len(state))
     density = view(trial, len(eq.states))
     for index in range(len(segments)):
-        segment = segments[index]
+        segment, found, signs = segments[index], blank(FINDINGS), blank(SIGNS)
         assign(trial, state)
-        found, segment[EXPOSURE] = vector(FINDINGS), 0.0
-        spans = has_readings(eq, segment, True)
+        segment[Column.EXPOSURE] = 0.0
+        spans = has_readings(eq.channels, segment, True)
         for half in range(0 if spans else 1, 2):
             start, duration = stretch_of(segment, spans, half)
             if duration > 0:
-                silence, skipped, undefined, top = advance(
-                    eq, series, substeps, segment, start, duration, density
-                )
-                found[EVIDENCE] += silence
-                found[SURPRISE] -= silence
-                segment[EXPOSURE] -= silence
-                found[SKIPPED] += skipped
-                found[TOP] = max(found[TOP], top)
-                found[UNDEFINED_MASS] = max(found[UNDEFINED_MASS], undefined)
-            if has_readings(eq, segment, half == 0):
-                weigh(eq, series, segment, half == 0, density, found)
-        status = _judge(eq, series, tolerance, stops, segment, found, trial, density, out[index])
-        if status != DONE:
-            return index, status
+                advance(eq, series, substeps, segment, start, duration, density, found, signs)
+            if has_readings(eq.channels, segment, half == 0):
+                weigh(eq, series, segment, half == 0, density, found, signs)
+        covariance = _measure(eq.states, series, tolerance, density, found, signs)
+        stop = verdict(found, mendable)
+        if stop:
+            return index, stop
+        top = top_size(series, density)
+        if top > WILDEST_TOP:
+            scale(density.coefficients[1:], WILDEST_TOP / top)
+        add_doubt(density, min(OMITTED_SHARE * signs.shape_error, WORST_ERROR) ** 2)
+        causes, level = symptoms(found, segment)
+        add_doubt(density, max(level**2 - doubt_size(density) ** 2, 0.0))
+        conclude(
+            found, segment, causes, doubt_size(density), density.mean, covariance, trial, out[index]
+        )
         assign(state, trial)
         if is_long(segment, eq.step):
-            return index + 1, DONE
-    return len(segments), DONE
+            return index + 1, Stop.DONE.value
+    return len(segments), Stop.DONE.value
 
 
 @routine
-def _judge(
-    eq: Equations,
+def _measure(
+    states: States,
     series: Series,
     tolerance: float,
-    stops: int,
-    segment: Floats,
-    found: Floats,
-    state: Floats,
     density: Density,
-    out: Floats,
-) -> int:
-    covariance = times(density.root, transposed(density.root))
-    top = top_size(series, density)
-    walls = _fit_boundaries(eq, density.mean, covariance)
-    shape = found[SHAPE_ERROR] / 2 + found[SECOND_PEAK]
-    worst = max(top, found[TOP])
-    shape += worst / 2 if series.damping else worst * worst / 4
-    size = total(covariance.ravel()) + total(density.mean) + top + found[EVIDENCE]
-    broken = not abs(size) < 1e250
-    impossible = found[SURPRISE] > IMPOSSIBLE
-    if impossible and (broken or not shape < TOLERATED_ERROR):
-        return LOST
-    if stops >> TOO_SHARP & 1 and (broken or not shape + walls < tolerance):
-        return TOO_SHARP
-    if broken:
-        return LOST
-    if top > WILDEST_TOP:
-        scale(density.coefficients[1:], WILDEST_TOP / top)
-
-    add_doubt(density, min(found[SHAPE_ERROR] / 2, 10.0) ** 2)
-    causes, level = LONG_GAP if found[SKIPPED] else 0, 0.0
-    symptoms = (
-        (UNDER_RESOLVED, min(shape, 10.0)),
-        (RANGE_EDGE, walls),
-        (COARSE_SPAN, max(found[SPAN_ERROR], segment[SPAN_DOUBT])),
-        (UNDEFINED, min(30 * found[UNDEFINED_MASS], 3.0)),
-    )
-    for cause, error in symptoms:
-        if error > TOLERATED_ERROR:
-            causes, level = causes | cause, max(level, error)
-    add_doubt(density, max(level**2 - doubt_size(density) ** 2, 0.0))
-    if not causes and not state[CAUSES]:
-        causes = UNDER_RESOLVED
-    flags = flags_of(state, doubt_size(density), causes)
-    flags |= int(segment[MARKS]) | (OUTLIER if impossible else 0)
-    state[AGE] += 1
-    state[LOG_LIKELIHOOD] += found[EVIDENCE]
-    write_estimate(out, density.mean, covariance, state[LOG_LIKELIHOOD], flags)
-    return DONE
+    found: Findings,
+    signs: Signs,
+) -> Matrix:
+    """The covariance, and all that a verdict needs."""
+    covariance, top = times(density.root, transposed(density.root)), top_size(series, density)
+    omitted = OMITTED_SHARE * max(top, signs.top)
+    # A short series keeps its low moments exact, so its top terms tell only at second order.
+    shape = omitted if series.damping else omitted**2
+    shape += OMITTED_SHARE * signs.shape_error + signs.second_peak
+    size = total(covariance.ravel()) + total(density.mean) + top + found.evidence
+    found.edge_error = _fit_boundaries(states, density.mean, covariance)
+    found.resolution_error, found.suspect = min(shape, WORST_ERROR), Flag.UNDER_RESOLVED.value
+    found.is_broken = not abs(size) < LARGEST_MOMENT
+    found.is_too_sharp = not shape + found.edge_error < tolerance
+    is_doubtful = found.is_broken or not shape < TOLERATED_ERROR
+    found.is_hopeless = is_doubtful and found.surprise > IMPOSSIBLE
+    return covariance
 
 
-@routine
-def _fit_boundaries(eq: Equations, mean: Floats, covariance: Floats) -> float:
+@leaf
+def _fit_boundaries(states: States, mean: Vector, covariance: Matrix) -> float:
     """Keep the mean on the range, and return the error of otherwise ignoring the boundaries."""
     error = 0.0
     for i in range(len(mean)):
-        lower, width = eq.states[i, LOWER], eq.states[i, UPPER] - eq.states[i, LOWER]
-        if eq.states[i, BOUNDARY] == PERIODIC:
+        lower, width = states[i].lower, states[i].upper - states[i].lower
+        if states[i].boundary == Boundary.PERIODIC:
             mean[i] = lower + (mean[i] - lower) % width
             room = width / 2
-        elif eq.states[i, BOUNDARY] == REFLECTING:
+        elif states[i].boundary == Boundary.REFLECTING:
             room = min(mean[i] - lower, lower + width - mean[i])
             mean[i] = min(max(mean[i], lower), lower + width)
         else:
             continue
-        error += 5 * math.exp(-(max(room, 0.0) ** 2) / (2 * covariance[i, i]))
+        error += WALL_COST * math.exp(-(max(room, 0.0) ** 2) / (2 * covariance[i, i]))
     return error

@@ -1,17 +1,27 @@
-"""Move the expansion between readings.
+"""Move the expansion between readings, under a diffusion.
+
+    drift(x) = push + slope (x - mean) + remainder(x)
 
 The drift is split into its best linear fit and a remainder. The linear diffusion is taken exactly,
 in two halves; between them each node follows the remainder and is weighed by the silence of the
 event channels. The order is two (one in a diffusion that depends on the state), and steps shrink
 until their estimated error is small. A linear model takes any gap in one step.
+
+Points and offsets from the mean are [state, node].
 """
 
 import math
+from typing import Annotated, Any, NamedTuple
 
-from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import event_rate, is_listening
-from zakai.filters.kernels.compiling import routine
-from zakai.filters.kernels.equations import Equations, covariance_at, drift_at
+import numpy as np
+
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.channels.likelihood import (
+    count_detectors,
+    event_rate,
+)
+from zakai.filters.kernels.compiling import deferred, routine
+from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.linear import (
     affine,
     cholesky,
@@ -21,10 +31,13 @@ from zakai.filters.kernels.linear import (
     transition,
 )
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import inputs_of
+from zakai.filters.kernels.segments import (
+    inputs_of,
+)
 from zakai.filters.kernels.vectors import (
     add_scaled,
     assign,
+    blank,
     dot,
     duplicate,
     exponentiate,
@@ -34,9 +47,11 @@ from zakai.filters.kernels.vectors import (
     total,
     vector,
 )
+from zakai.filters.motion.diffusion import covariance_at, drift_at
 from zakai.filters.solvers.adaptive.expansion import (
     Density,
     Series,
+    Signs,
     add_doubt,
     column,
     node_masses,
@@ -45,115 +60,184 @@ from zakai.filters.solvers.adaptive.expansion import (
     top_size,
     unheld_spread,
 )
+from zakai.filters.solvers.judgement import (
+    WORST_ERROR,
+    Findings,
+    note_silence,
+)
 
 STEP_ERROR = 2e-3  # deviations
 GAP_BUDGET = 2e8  # nodes times terms, summed over the steps of one gap
-SKIPPED_DOUBT = 10.0
-LOST_LEVERAGE = 20.0
+# Mass that flows out past the nodes leaves no trace in the top terms, but lies so far out that it
+# counts this many times over. In several dimensions ringing drowns it, except in a gap this long.
+LOST_LEVERAGE, LONG_GAP_STEPS = 20.0, 20
+UNHELD_LEVERAGE = 2.0  # puts a share of the deviation on the scale of the top terms
+
+TOTALS = np.dtype(
+    [
+        ("silence", "f8"),  # its log probability
+        ("rate", "f8"),  # the last expected rate of events
+        ("lost", "f8"),  # mass that has left the nodes
+        ("unheld", "f8"),  # see `unheld_spread`
+    ]
+)
+Totals = Annotated[Any, TOTALS]
 
 
-@routine
+class Frozen(NamedTuple):
+    """The density and the motion's linear part at the start of a step."""
+
+    offsets: Matrix
+    masses: Vector
+    push: Vector
+    slope: Matrix
+    noise: Matrix  # its mean covariance
+    excess: Matrix  # [entry, node]: each node's departure from that, if there is any
+
+
+@deferred
 def advance(
     eq: Equations,
     series: Series,
     substeps: int,
-    segment: Floats,
+    segment: Vector,
     start: float,
     duration: float,
     density: Density,
-) -> tuple[float, bool, float, float]:
-    """Return the log probability of silence, whether part of a long gap was skipped, the
-    largest mass at which a formula failed, and the largest `top_size` on the way."""
-    count = len(series.weights)
-    inputs, listening = inputs_of(segment, len(eq.channels), False), is_listening(eq, segment)
-    exact = eq.linear and not listening
+    found: Findings,
+    signs: Signs,
+) -> None:
+    """Choose the steps, and skip the early part of a gap that would need too many."""
+    inputs, totals = inputs_of(segment, len(eq.channels), False), blank(TOTALS)
+    exact = eq.linear and not count_detectors(eq.channels, segment, True)
     longest = eq.step / (2 * substeps) if eq.timed else duration
     budget = 100 + 2 * substeps + GAP_BUDGET / (series.table.size + 2e4)
-    # In more dimensions one step's loss is drowned by ringing; that of a long gap is not.
-    leverage = LOST_LEVERAGE if len(eq.states) == 1 or duration > 20 * eq.step else 0.0
-    left, step, attempts = duration, longest, 0
-    evidence = undefined_mass = rate_now = top = lost = unheld = 0.0
-    skipped = False
+    leverage = LOST_LEVERAGE if len(eq.states) == 1 or duration > LONG_GAP_STEPS * eq.step else 0.0
+    tolerance, left, step, attempts, skipped = STEP_ERROR / substeps**3, duration, longest, 0, False
     while left > 1e-12 * duration:
         attempts += 1
         if attempts > 2 * budget or not density.root[0, 0] > 0:
-            return math.nan, True, 0.0, 0.0
+            totals.silence, skipped = math.nan, True
+            break
         if attempts > budget / 2 and left > step * budget / 2 and not skipped:
-            evidence -= rate_now * (left - step * budget / 2)
+            totals.silence -= totals.rate * (left - step * budget / 2)
             left, skipped = step * budget / 2, True
-            add_doubt(density, SKIPPED_DOUBT**2)
+            add_doubt(density, WORST_ERROR**2)
         step = left if step > 0.99 * left else step
-        time = start + (duration - left) + step / 2
-        undefined = vector(count)
-        masses = node_masses(series, density.coefficients)
-        lacking = unheld_spread(series, masses)
-        offsets = times(density.root, series.nodes)
-        points = _shifted(offsets, density.mean)
-        push, slope = _linearise(eq, series, density.root, points, time, inputs, undefined)
-        noise, excess = _noise(eq, points, masses, time, inputs, undefined)
-        part = step if exact else step / 2
-        flow, shift, spread = transition(slope, push, noise, _deviations(density.root), part)
+        time, undefined = start + (duration - left) + step / 2, vector(len(series.weights))
+        frozen = _freeze(eq, series, density, time, inputs, undefined)
         if exact:
-            _diffuse(series, flow, shift, spread, excess, part, offsets, masses, density)
-            left -= step
-            undefined_mass = max(undefined_mass, dot(series.weights, undefined))
-            top = max(top, 2 * abs(lacking))
-            continue
-
-        middle = Density(
-            vector(len(push)),
-            duplicate(density.root),
-            duplicate(density.doubt),
-            vector(len(series.table)),
-        )
-        turn = _diffuse(series, flow, shift, spread, excess, part, offsets, masses, middle)
-        offsets = affine(middle.mean, middle.root, series.nodes)
-        masses = node_masses(series, middle.coefficients)
-        whiten = inverse_lower(middle.root)
-        remainder = _remainder(eq, density.mean, offsets, push, slope, time, inputs, undefined)
-        nudged = duplicate(offsets)
-        add_scaled(nudged.ravel(), step / 2, remainder.ravel())
-        remainder = _remainder(eq, density.mean, nudged, push, slope, time, inputs, vector(count))
-        points = _shifted(nudged, density.mean)
-        rate = event_rate(eq, segment, points, time, undefined)
-        later_noise, later_excess = _noise(eq, points, masses, time, inputs, undefined)
-        error = _step_error(
-            series, whiten, remainder, rate, noise, later_noise, later_excess, turn, step
-        )
-        tolerance = STEP_ERROR / substeps**3
-        if not error < tolerance:
-            step *= max(0.1, 0.7 * math.sqrt(tolerance / error)) if error < 1e100 else 0.1
-            continue
-
-        unheld += lacking + unheld_spread(series, masses)
-        add_scaled(offsets.ravel(), step, remainder.ravel())
-        if listening:
-            rate_now = dot(masses, rate)
-            scale(rate, -step)
-            evidence += exponentiate(rate)
-            multiply(masses, rate)
-            evidence += math.log(total(masses))
-        if not eq.additive:  # the noise's mean over the step is its value in the middle
-            scale(noise.ravel(), -1.0)
-            add_scaled(noise.ravel(), 2.0, later_noise.ravel())
-            spread = transition(slope, push, noise, _deviations(density.root), part)[2]
-        add_scaled(shift, -1.0, middle.mean)
-        add_scaled(density.mean, 1.0, middle.mean)
-        assign(density.root.ravel(), middle.root.ravel())
-        assign(density.doubt.ravel(), middle.doubt.ravel())
-        _diffuse(series, flow, shift, spread, later_excess, part, offsets, masses, density)
-        left -= step
-        undefined_mass = max(undefined_mass, dot(series.weights, undefined))
-        # Mass that flows out past the nodes leaves no trace in the top terms, but weighs heavily.
-        lost += 1 - series_mass(series, density.coefficients)
-        lost += 1 - series_mass(series, middle.coefficients)
-        top = max(top, top_size(series, density), leverage * abs(lost), 2 * abs(unheld))
-        step = min(longest, step * min(3.0, 0.8 * (tolerance / (error + 1e-300)) ** (1 / 3)))
-    return evidence, skipped, undefined_mass, max(top, top_size(series, density))
+            flow, shift, spread = _transition(frozen, frozen.noise, density.root, step)
+            _diffuse(
+                series,
+                flow,
+                shift,
+                spread,
+                frozen.excess,
+                step,
+                frozen.offsets,
+                frozen.masses,
+                density,
+            )
+            left, top = left - step, UNHELD_LEVERAGE * abs(unheld_spread(series, frozen.masses))
+        else:
+            error = _try_step(
+                eq, series, segment, time, step, tolerance, frozen, density, undefined, totals
+            )
+            if not error < tolerance:
+                step *= max(0.1, 0.7 * math.sqrt(tolerance / error)) if error < 1e100 else 0.1
+                continue
+            left, top = left - step, top_size(series, density)
+            top = max(top, leverage * abs(totals.lost), UNHELD_LEVERAGE * abs(totals.unheld))
+            step = min(longest, step * min(3.0, 0.8 * (tolerance / (error + 1e-300)) ** (1 / 3)))
+        found.undefined_mass = max(found.undefined_mass, dot(series.weights, undefined))
+        signs.top = max(signs.top, top)
+    signs.top = max(signs.top, top_size(series, density))
+    found.has_skipped |= skipped
+    note_silence(found, segment, totals.silence)
 
 
 @routine
-def _shifted(offsets: Floats, origin: Floats) -> Floats:
+def _freeze(
+    eq: Equations, series: Series, density: Density, time: float, inputs: Vector, undefined: Vector
+) -> Frozen:
+    masses, offsets = node_masses(series, density.coefficients), times(density.root, series.nodes)
+    points = _shifted(offsets, density.mean)
+    push, slope = _linearise(eq, series, density.root, points, time, inputs, undefined)
+    noise, excess = _noise(eq, points, masses, time, inputs, undefined)
+    return Frozen(offsets, masses, push, slope, noise, excess)
+
+
+@routine
+def _transition(
+    frozen: Frozen, noise: Matrix, root: Matrix, duration: float
+) -> tuple[Matrix, Vector, Matrix]:
+    return transition(frozen.slope, frozen.push, noise, _deviations(root), duration)
+
+
+@deferred
+def _try_step(
+    eq: Equations,
+    series: Series,
+    segment: Vector,
+    time: float,
+    step: float,
+    tolerance: float,
+    frozen: Frozen,
+    density: Density,
+    undefined: Vector,
+    totals: Totals,
+) -> float:
+    """Half a linear step, the remainder and the silence, then the other half.
+
+    Returns its estimated error. Unless that is within the tolerance, nothing has changed.
+    """
+    inputs, origin, half = inputs_of(segment, len(eq.channels), False), density.mean, step / 2
+    flow, shift, spread = _transition(frozen, frozen.noise, density.root, half)
+    terms = vector(len(series.table))
+    middle = Density(vector(len(origin)), duplicate(density.root), duplicate(density.doubt), terms)
+    turn = _diffuse(
+        series, flow, shift, spread, frozen.excess, half, frozen.offsets, frozen.masses, middle
+    )
+    offsets, masses = affine(middle.mean, middle.root, series.nodes), node_masses(series, terms)
+    nudged = duplicate(offsets)  # by the midpoint rule
+    add_scaled(
+        nudged.ravel(),
+        half,
+        _remainder(eq, origin, offsets, frozen, time, inputs, undefined).ravel(),
+    )
+    remainder = _remainder(eq, origin, nudged, frozen, time, inputs, vector(len(masses)))
+    points = _shifted(nudged, origin)
+    rate = event_rate(eq, segment, points, time, undefined)
+    noise, excess = _noise(eq, points, masses, time, inputs, undefined)
+    whiten = inverse_lower(middle.root)
+    error = _step_error(series, whiten, remainder, rate, frozen.noise, noise, excess, turn, step)
+    if not error < tolerance:
+        return error
+
+    totals.unheld += unheld_spread(series, frozen.masses) + unheld_spread(series, masses)
+    add_scaled(offsets.ravel(), step, remainder.ravel())
+    if count_detectors(eq.channels, segment, True):
+        totals.rate = dot(masses, rate)
+        scale(rate, -step)
+        totals.silence += exponentiate(rate)
+        multiply(masses, rate)
+        totals.silence += math.log(total(masses))
+    if not eq.additive:  # the noise's mean over the step is its value in the middle
+        scale(noise.ravel(), 2.0)
+        add_scaled(noise.ravel(), -1.0, frozen.noise.ravel())
+        spread = _transition(frozen, noise, density.root, half)[2]
+    add_scaled(shift, -1.0, middle.mean)
+    add_scaled(density.mean, 1.0, middle.mean)
+    assign(density.root.ravel(), middle.root.ravel())
+    assign(density.doubt.ravel(), middle.doubt.ravel())
+    _diffuse(series, flow, shift, spread, excess, half, offsets, masses, density)
+    totals.lost += 2 - series_mass(series, density.coefficients) - series_mass(series, terms)
+    return error
+
+
+@deferred
+def _shifted(offsets: Matrix, origin: Vector) -> Matrix:
     points = duplicate(offsets)
     for i in range(len(origin)):
         for p in range(points.shape[1]):
@@ -162,7 +246,7 @@ def _shifted(offsets: Floats, origin: Floats) -> Floats:
 
 
 @routine
-def _deviations(root: Floats) -> Floats:
+def _deviations(root: Matrix) -> Vector:
     result = vector(len(root))
     for i in range(len(root)):
         result[i] = math.sqrt(dot(root[i], root[i]))
@@ -173,12 +257,12 @@ def _deviations(root: Floats) -> Floats:
 def _linearise(
     eq: Equations,
     series: Series,
-    root: Floats,
-    points: Floats,
+    root: Matrix,
+    points: Matrix,
     time: float,
-    inputs: Floats,
-    undefined: Floats,
-) -> tuple[Floats, Floats]:
+    inputs: Vector,
+    undefined: Vector,
+) -> tuple[Vector, Matrix]:
     """The drift's mean and mean Jacobian under the frame's normal density."""
     dims = len(root)
     drift = drift_at(eq, points, time, inputs, undefined)
@@ -192,15 +276,15 @@ def _linearise(
     slope = times(slope, inverse_lower(root))
     for i in range(dims):
         for j in range(dims):
-            if not eq.programs[i, 3] >> j & 1:
+            if not eq.programs[i].states_read >> np.uint64(j) & np.uint64(1):
                 slope[i, j] = 0.0  # a long gap would blow up even rounding here
     return push, slope
 
 
-@routine
+@deferred
 def _noise(
-    eq: Equations, points: Floats, masses: Floats, time: float, inputs: Floats, undefined: Floats
-) -> tuple[Floats, Floats]:
+    eq: Equations, points: Matrix, masses: Vector, time: float, inputs: Vector, undefined: Vector
+) -> tuple[Matrix, Matrix]:
     """The mean noise covariance, and each node's departure from it if there is any."""
     dims = len(points)
     noise = matrix(dims, dims)
@@ -221,21 +305,20 @@ def _noise(
 @routine
 def _remainder(
     eq: Equations,
-    origin: Floats,
-    offsets: Floats,
-    push: Floats,
-    slope: Floats,
+    origin: Vector,
+    offsets: Matrix,
+    frozen: Frozen,
     time: float,
-    inputs: Floats,
-    undefined: Floats,
-) -> Floats:
+    inputs: Vector,
+    undefined: Vector,
+) -> Matrix:
     remainder = drift_at(eq, _shifted(offsets, origin), time, inputs, undefined)
-    add_scaled(remainder.ravel(), -1.0, affine(push, slope, offsets).ravel())
+    add_scaled(remainder.ravel(), -1.0, affine(frozen.push, frozen.slope, offsets).ravel())
     return remainder
 
 
-@routine
-def _whitened(whiten: Floats, entries: Floats) -> Floats:
+@deferred
+def _whitened(whiten: Matrix, entries: Matrix) -> Matrix:
     """whiten @ S @ whiten.T for the matrix S in each column."""
     dims = len(whiten)
     both = matrix(dims * dims, dims * dims)
@@ -248,12 +331,12 @@ def _whitened(whiten: Floats, entries: Floats) -> Floats:
 @routine
 def _step_error(
     series: Series,
-    whiten: Floats,
-    remainder: Floats,
-    rate: Floats,
-    noise: Floats,
-    later_noise: Floats,
-    excess: Floats,
+    whiten: Matrix,
+    remainder: Matrix,
+    rate: Vector,
+    noise: Matrix,
+    later_noise: Matrix,
+    excess: Matrix,
     turn: float,
     step: float,
 ) -> float:
@@ -280,16 +363,16 @@ def _step_error(
     return (step * math.sqrt(bias) + left_out * (left_out + turn)) / 3
 
 
-@routine
+@deferred
 def _diffuse(
     series: Series,
-    flow: Floats,
-    shift: Floats,
-    spread: Floats,
-    excess: Floats,
+    flow: Matrix,
+    shift: Vector,
+    spread: Matrix,
+    excess: Matrix,
     duration: float,
-    offsets: Floats,
-    masses: Floats,
+    offsets: Matrix,
+    masses: Vector,
     density: Density,
 ) -> float:
     """Send masses at `offsets` through a linear transition, add their new mean to the density's,

@@ -1,5 +1,6 @@
 """The moving frame behind the Solver protocol."""
 
+import math
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -7,7 +8,6 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import DONE, HEADER, TOO_SHARP
 from zakai.filters.model.description import Model
 from zakai.filters.solvers.adaptive.expansion import (
     ROUNDING,
@@ -18,12 +18,22 @@ from zakai.filters.solvers.adaptive.expansion import (
     project,
 )
 from zakai.filters.solvers.adaptive.kernel import run_segments
-from zakai.filters.solvers.protocol import Cloud, Layout
+from zakai.filters.solvers.judgement import (
+    HEADER,
+    MENDABLE,
+    Stop,
+    estimate_width,
+)
+from zakai.filters.solvers.protocol import ROOM_TO_SPARE, Cloud, Fields, Layout, blank_state
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 _NO_BLUR = np.empty((0, 0))
 SPARE_SERIES = 24
 SERIES_SIZES = {1: (SPARE_SERIES,), 2: (12, 16, 24, 32), 3: (6, 10, 14), 4: (5, 6), 5: (5, 6)}
+# The shape's error at which another layout takes over. In one dimension a grid can do so at no
+# loss, so it does so early. After the longest series in four or five come particles, which there
+# err more than a series that is flagged.
+ONE_STATE_TOLERANCE, SHAPE_TOLERANCE, LAST_SERIES_TOLERANCE = 1e-4, 0.04, 0.2
 
 _series = lru_cache(maxsize=16)(make_series)
 
@@ -33,14 +43,19 @@ class AdaptiveSolver:
         self.model = model
         self.eq = eq
         self.layout = layout
-        self.dims = len(model.states)
+        self.dims = len(model.diffusion.drift)
         self.series = _series(self.dims, layout.size)
         self.nbytes = self.series.table.nbytes
         self.stride = max(1, int(4e6 / (self.series.table.size + 1e4)))
-        # In one dimension a grid can take over at no loss, so it does so early.
-        self.tolerance = 1e-4 if self.dims == 1 else 0.04
+        self.tolerance = ONE_STATE_TOLERANCE if self.dims == 1 else SHAPE_TOLERANCE
         if self.dims > 3 and layout.size >= SERIES_SIZES[self.dims][-1]:
-            self.tolerance = 0.2  # next come particles, which there err more than a flagged series
+            self.tolerance = LAST_SERIES_TOLERANCE
+
+    @staticmethod
+    def fields(model: Model, layout: Layout) -> Fields:
+        dims = len(model.states)
+        terms = math.comb(layout.size - 1 + dims, dims)
+        return {"mean": (dims,), "root": (dims, dims), "doubt": (dims, dims), "series": (terms,)}
 
     def _lower_series(self, dims: int) -> Series:
         return _series(dims, self.layout.size)._replace(damping=self.series.damping)
@@ -65,7 +80,7 @@ class AdaptiveSolver:
         return vector
 
     def normal(self, mean: Floats, covariance: Floats) -> Floats:
-        vector = np.zeros(HEADER + self.dims + 2 * self.dims**2 + len(self.series.indices))
+        vector = blank_state(self.fields(self.model, self.layout))
         density = self.view(vector)
         density.mean[:] = mean
         density.root[:] = np.linalg.cholesky(covariance + 1e-14 * np.diag(np.diag(covariance)))
@@ -74,7 +89,7 @@ class AdaptiveSolver:
 
     def expand(self, cloud: Cloud) -> Floats:
         """The state whose low moments are those of the cloud."""
-        vector = self.normal(*weighted_moments(self.eq.states, *cloud))
+        vector = self.normal(*weighted_moments(self.eq.circles, *cloud))
         density = self.view(vector)
         z = np.linalg.solve(density.root, cloud.points - density.mean[:, None])
         project(self.series, np.ascontiguousarray(z), _NO_BLUR, cloud.masses, density.coefficients)
@@ -97,20 +112,17 @@ class AdaptiveSolver:
     def top_size(self, vector: Floats) -> float:
         return float(np.linalg.norm(self.view(vector).coefficients[self.series.first_top :]))
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        substeps = self.layout.substeps
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
+        substeps, tolerance = self.layout.substeps, self.tolerance
         return run_segments(
-            self.eq, self.series, substeps, self.tolerance, stops, vector, segments, out
+            self.eq, self.series, substeps, tolerance, mendable, vector, segments, out
         )
 
     def holds(self, vector: Floats) -> bool:
-        out = np.empty((1, self.dims * (self.dims + 1) + 2))
-        segments, tight = SegmentEditor(self.model).empty(), self.tolerance / 5
-        stops = 1 << TOO_SHARP
-        return (
-            run_segments(self.eq, self.series, 1, tight, stops, vector.copy(), segments, out)[1]
-            == DONE
-        )
+        out, empty = np.empty((1, estimate_width(self.dims))), SegmentEditor(self.model).empty()
+        tight = self.tolerance / ROOM_TO_SPARE
+        _, stop = run_segments(self.eq, self.series, 1, tight, MENDABLE, vector.copy(), empty, out)
+        return stop == Stop.DONE
 
     def doubt(self, vector: Floats) -> float:
         return float(np.sqrt(max(np.trace(self.view(vector).doubt), 0) / self.dims))
@@ -142,12 +154,8 @@ class AdaptiveSolver:
         z = np.ascontiguousarray(rotation.T @ self.series.nodes)
         project(series, z, _NO_BLUR, self.cloud(vector).masses, coefficients)
 
-        offsets = [axis - mean[i] for i, axis in zip(states, axes, strict=True)]
-        for offset, i in zip(offsets, states, strict=True):
-            state = self.model.states[i]
-            if state.boundary == "periodic" and state.range:
-                width = state.range[1] - state.range[0]
-                offset[:] -= width * np.rint(offset / width)
+        pairs = zip(states, axes, strict=True)
+        offsets = [self.model.states[i].wrapped(axis - mean[i]) for i, axis in pairs]
         grid = np.array([mesh.ravel() for mesh in np.meshgrid(*offsets, indexing="ij")])
         z = np.ascontiguousarray(np.clip(np.linalg.solve(upper.T, grid), -40, 40))
         values = coefficients @ hermite_table(series, z, _NO_BLUR) * np.exp(-(z * z).sum(0) / 2)

@@ -1,11 +1,20 @@
 """Weigh the expansion by a reading: find the posterior's frame, then evaluate the old expansion
-and the likelihood at the new frame's nodes. Frames here are in the old frame's z."""
+and the likelihood at the new frame's nodes.
+
+    q(z) ← N(z; 0, I) Σ c_α He_α(z) · likelihood(mean + root z),   z = centre + frame · node
+
+Frames here are a centre[state] and a lower triangular root, in the old frame's z. This is the
+correction step of Frey, Schmidt and Xu's Algorithm 4.9.
+"""
 
 import math
 
-from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import assess_spans, log_likelihood
-from zakai.filters.kernels.compiling import routine
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.channels.likelihood import (
+    log_likelihood,
+)
+from zakai.filters.channels.spans import assess_spans
+from zakai.filters.kernels.compiling import deferred, routine
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.linear import (
     affine,
@@ -33,49 +42,99 @@ from zakai.filters.kernels.vectors import (
 from zakai.filters.solvers.adaptive.expansion import (
     Density,
     Series,
+    Signs,
     hermite_table,
     node_masses,
     project,
     series_mass,
     sum_terms,
 )
-
-# What a segment finds out, as entries of a vector.
-EVIDENCE, SURPRISE, SHAPE_ERROR, SECOND_PEAK, SPAN_ERROR, UNDEFINED_MASS, SKIPPED, TOP = range(8)
-FINDINGS = 8
+from zakai.filters.solvers.judgement import (
+    WORST_ERROR,
+    Findings,
+)
 
 NEARLY_QUADRATIC = 0.25  # nats, root mean square
+# A frame's change, as `_match` measures it. Up to the first, its nodes integrate the posterior;
+# up to the second they show where it is; beyond the third they have missed it altogether.
+WELL_PLACED, ROUGHLY_PLACED, MISSED = 0.1, 0.5, 10.0
+MOST_PLACINGS = 5
+SETTLED = 0.05  # the last Newton step, in the posterior's deviations
+LEAST_PRECISION_ROOT = 0.4  # so that one step widens the frame at most 2.5 times
+# A node beyond the frame's reach hints at another peak if it lies less than this share as deep as
+# the normal density would put it. A peak is a separate one from this many deviations away.
+SHALLOW, LEAST_REACH, SEPARATE = 0.5, 4.0, 3.0
+LEAST_NODE_WEIGHT = 1e-6  # lighter nodes cannot tell mass from the series' ringing
 
 
-@routine
+@deferred
 def weigh(
-    eq: Equations, series: Series, segment: Floats, spans: bool, density: Density, found: Floats
+    eq: Equations,
+    series: Series,
+    segment: Vector,
+    spans: bool,
+    density: Density,
+    found: Findings,
+    signs: Signs,
 ) -> None:
     dims, count = series.nodes.shape
-    masses = node_masses(series, density.coefficients)
-    roughness = vector(len(eq.channels))
+    masses, roughness = node_masses(series, density.coefficients), vector(len(eq.channels))
     points, logs = affine(density.mean, density.root, series.nodes), vector(count)
     if spans:
-        found[SPAN_ERROR] = assess_spans(eq, segment, points, masses, roughness)
+        found.span_error = assess_spans(eq, segment, points, masses, roughness)
     log_likelihood(eq, segment, spans, roughness, points, masses, logs, vector(count))
     centre, root, misfit = _newton_step(series, logs, vector(dims), identity(dims), False)
     if not misfit < NEARLY_QUADRATIC:
-        factors = vector(count)
-        assign(factors, logs)
-        exponentiate(factors)
-        multiply(masses, factors)
-        centre, root, change = _match(series, masses)
-        if not change < 0.5:
-            centre, root, evidence = _settle(
-                eq, series, segment, spans, roughness, density, vector(dims), identity(dims)
-            )
-            found[SECOND_PEAK] += _second_peak(
-                eq, series, segment, spans, roughness, density, logs, centre, root, evidence
-            )
+        centre, root = _search(eq, series, segment, spans, roughness, density, masses, logs, signs)
+    _expand_posterior(eq, series, segment, spans, roughness, centre, root, density, found, signs)
 
+
+@deferred
+def _search(
+    eq: Equations,
+    series: Series,
+    segment: Vector,
+    spans: bool,
+    roughness: Vector,
+    density: Density,
+    masses: Vector,
+    logs: Vector,
+    signs: Signs,
+) -> tuple[Vector, Matrix]:
+    """The posterior's frame, for a log-likelihood that is far from quadratic."""
+    dims, factors = len(density.mean), vector(len(logs))
+    assign(factors, logs)
+    exponentiate(factors)
+    multiply(masses, factors)
+    centre, root, change = _match(series, masses)
+    if not change < ROUGHLY_PLACED:
+        centre, root, evidence = _settle(
+            eq, series, segment, spans, roughness, density, vector(dims), identity(dims)
+        )
+        signs.second_peak += _second_peak(
+            eq, series, segment, spans, roughness, density, logs, centre, root, evidence
+        )
+    return centre, root
+
+
+@routine
+def _expand_posterior(
+    eq: Equations,
+    series: Series,
+    segment: Vector,
+    spans: bool,
+    roughness: Vector,
+    centre: Vector,
+    root: Matrix,
+    density: Density,
+    found: Findings,
+    signs: Signs,
+) -> None:
+    """Starting from this frame, which is moved until it matches the posterior's moments."""
+    dims, count = series.nodes.shape
     terms = len(density.coefficients)
     normal = magnitude(density.coefficients[1:]) == 0
-    for attempt in range(5):
+    for attempt in range(MOST_PLACINGS):
         nodes = affine(centre, root, series.nodes)
         logs, undefined, ordinary = _logs_at(eq, segment, spans, roughness, density, nodes)
         for p in range(count):
@@ -90,24 +149,26 @@ def weigh(
         multiply(masses, logs)
         multiply(rough, logs)
         offset, stretch, change = _match(series, masses)
-        if attempt == 4 or not 0.1 < change < 10:
+        if attempt == MOST_PLACINGS - 1 or not WELL_PLACED < change < MISSED:
             break
         centre = affine(centre, root, offset.reshape((dims, 1))).ravel()
         root = times(root, stretch)
 
     evidence += math.log(total(masses) / series_mass(series, density.coefficients))
-    found[SURPRISE] += max(ordinary - evidence, 0.0)
+    found.surprise += max(ordinary - evidence, 0.0)
     for i in range(dims):
         evidence += math.log(root[i, i])
-    found[EVIDENCE] += evidence
-    found[UNDEFINED_MASS] = max(found[UNDEFINED_MASS], dot(series.weights, undefined))
+    found.evidence += evidence
+    found.undefined_mass = max(found.undefined_mass, dot(series.weights, undefined))
     # The two highest degrees' effect on the answer stands for that of all the omitted ones.
     rough_offset, rough_stretch, _ = _match(series, rough)
     add_scaled(rough_offset, -1.0, offset)
     add_scaled(rough_stretch.ravel(), -1.0, stretch.ravel())
-    error = magnitude(rough_offset) + magnitude(rough_stretch.ravel()) + max(change - 0.1, 0.0)
-    found[SHAPE_ERROR] += (
-        error if total(rough) > 0 and math.isfinite(total(rough_stretch.ravel())) else 10.0
+    error = (
+        magnitude(rough_offset) + magnitude(rough_stretch.ravel()) + max(change - WELL_PLACED, 0.0)
+    )
+    signs.shape_error += (
+        error if total(rough) > 0 and math.isfinite(total(rough_stretch.ravel())) else WORST_ERROR
     )
 
     whiten = inverse_lower(stretch)
@@ -125,8 +186,8 @@ def weigh(
 
 @routine
 def _logs_at(
-    eq: Equations, segment: Floats, spans: bool, roughness: Floats, density: Density, nodes: Floats
-) -> tuple[Floats, Floats, float]:
+    eq: Equations, segment: Vector, spans: bool, roughness: Vector, density: Density, nodes: Matrix
+) -> tuple[Vector, Vector, float]:
     logs, undefined = vector(nodes.shape[1]), vector(nodes.shape[1])
     points = affine(density.mean, density.root, nodes)
     return (
@@ -136,8 +197,8 @@ def _logs_at(
     )
 
 
-@routine
-def _match(series: Series, masses: Floats) -> tuple[Floats, Floats, float]:
+@deferred
+def _match(series: Series, masses: Vector) -> tuple[Vector, Matrix, float]:
     """The frame of masses at the nodes, and how far it is from the nodes' own."""
     mean, covariance = weighted_moments(matrix(0, 0), series.nodes, masses)
     root = cholesky(covariance, 1e-3)
@@ -149,10 +210,10 @@ def _match(series: Series, masses: Floats) -> tuple[Floats, Floats, float]:
     return mean, root, change
 
 
-@routine
+@deferred
 def _newton_step(
-    series: Series, logs: Floats, centre: Floats, root: Floats, damped: bool
-) -> tuple[Floats, Floats, float]:
+    series: Series, logs: Vector, centre: Vector, root: Matrix, damped: bool
+) -> tuple[Vector, Matrix, float]:
     """Fit a quadratic to the log-likelihood at a frame's nodes; return the frame of N(0, I) times
     its exponential, and the misfit. One step is exact for a linear sensor with normal noise."""
     dims, count = series.nodes.shape
@@ -185,7 +246,7 @@ def _newton_step(
         smallest = 1.0
         for i in range(dims):
             smallest = min(smallest, factor[i, i]) if factor[i, i] > 0 else 0.0
-        if smallest > 0.4:
+        if smallest > LEAST_PRECISION_ROOT:
             break
         misfit, ridge = max(misfit, 1.0), max(0.25, 2 * ridge)
         lifted = duplicate(precision)
@@ -200,17 +261,17 @@ def _newton_step(
     return affine(centre, root, move).ravel(), times(root, cholesky(covariance, 1e-16)), misfit
 
 
-@routine
+@deferred
 def _settle(
     eq: Equations,
     series: Series,
-    segment: Floats,
+    segment: Vector,
     spans: bool,
-    roughness: Floats,
+    roughness: Vector,
     density: Density,
-    centre: Floats,
-    root: Floats,
-) -> tuple[Floats, Floats, float]:
+    centre: Vector,
+    root: Matrix,
+) -> tuple[Vector, Matrix, float]:
     """Repeat Newton steps to the nearest peak; also return a lower bound on its log mass."""
     dims = len(centre)
     evidence = 0.0
@@ -227,22 +288,22 @@ def _settle(
             moved = abs(new_centre[i] - centre[i]) / math.sqrt(dot(new_root[i], new_root[i]))
             change = max(change, moved, abs(math.log(new_root[i, i] / root[i, i])))
         centre, root = new_centre, new_root
-        if not change > 0.05:
+        if not change > SETTLED:
             break
     return centre, root, evidence
 
 
-@routine
+@deferred
 def _second_peak(
     eq: Equations,
     series: Series,
-    segment: Floats,
+    segment: Vector,
     spans: bool,
-    roughness: Floats,
+    roughness: Vector,
     density: Density,
-    logs: Floats,
-    centre: Floats,
-    root: Floats,
+    logs: Vector,
+    centre: Vector,
+    root: Matrix,
     evidence: float,
 ) -> float:
     """Look for mass that the new frame's nodes will not see; return its effect in deviations.
@@ -254,18 +315,18 @@ def _second_peak(
     origin = times(whiten, centre.reshape((dims, 1))).ravel()
     scale(origin, -1.0)
     seen = affine(origin, whiten, series.nodes)
-    reach = max(magnitude(series.nodes[0]), 4.0)
-    suspect, best_ratio, unseen = -1, 0.5, 0.0
+    reach = max(magnitude(series.nodes[0]), LEAST_REACH)
+    suspect, best_ratio, unseen = -1, SHALLOW, 0.0
     for p in range(count):
         distance = height = 0.0
         for i in range(dims):
             distance += seen[i, p] ** 2
             height -= series.nodes[i, p] ** 2 / 2
-        if distance > reach**2 and series.weights[p] > 1e-6:
+        if distance > reach**2 and series.weights[p] > LEAST_NODE_WEIGHT:
             depth = evidence - logs[p] - height
             for i in range(dims):
                 depth -= math.log(root[i, i])
-            if depth / (distance / 2) < 0.5:
+            if depth / (distance / 2) < SHALLOW:
                 unseen += series.weights[p] * math.exp(min(logs[p] - evidence, 5.0)) * distance / 2
             if depth / (distance / 2) < best_ratio:
                 suspect, best_ratio = p, depth / (distance / 2)
@@ -279,6 +340,6 @@ def _second_peak(
         eq, series, segment, spans, roughness, density, start, narrow
     )
     apart = affine(origin, whiten, other.reshape((dims, 1))).ravel()
-    if dot(apart, apart) > 9:
+    if dot(apart, apart) > SEPARATE**2:
         unseen += math.exp(min(other_evidence - evidence, 0.0)) * dot(apart, apart) / 2
-    return min(unseen, 10.0)
+    return min(unseen, WORST_ERROR)

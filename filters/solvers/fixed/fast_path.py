@@ -2,71 +2,76 @@
 
 Neighbouring half steps are merged and the moment vectors absorb the last one, so a row costs one
 matrix product and one vector exponential. At any symptom the row is left to the general kernel.
+
+    q ← likelihood · exp(Δ(L* - λ)) q,   moments = exp(½Δ(L* - λ)) q against 1, x and x²
 """
 
 import math
 
-from zakai.filters.arrays import Floats
-from zakai.filters.channels.likelihood import ALLOWANCE, variance_factor
-from zakai.filters.flags import TOLERATED_ERROR
-from zakai.filters.kernels.compiling import inlined, leaf, routine
-from zakai.filters.kernels.equations import COUNT, EVENT, INCREMENT, KIND
-from zakai.filters.kernels.segments import (
-    AGE,
-    CAUSES,
-    EXPOSURE,
-    IMPOSSIBLE,
-    LAG,
-    LEAD,
-    LOG_LIKELIHOOD,
-    MARKS,
-    SPAN_DOUBT,
-    VALUES,
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.channels.increment import ROUGHEST, variance_factor
+from zakai.filters.channels.likelihood import (
+    ALLOWANCE,
+    has_readings,
+    is_regular,
 )
-from zakai.filters.kernels.vectors import add_scaled, assign, decay, dot, matrix
+from zakai.filters.flags import TOLERATED_ERROR
+from zakai.filters.kernels.compiling import deferred, inlined, leaf
+from zakai.filters.kernels.equations import Channels
+from zakai.filters.kernels.segments import (
+    VALUES,
+    Column,
+    note_place,
+)
+from zakai.filters.kernels.vectors import (
+    add_scaled,
+    assign,
+    decay,
+    dot,
+    matrix,
+)
 from zakai.filters.solvers.fixed.grid import Grid
 from zakai.filters.solvers.fixed.health import (
+    RINGING_COST,
     TOP_MODES,
+    Tolerances,
     error_floor,
     leverage,
     needs_more_functions,
     novelty,
     touches_edge,
 )
-from zakai.filters.solvers.fixed.operators import (
-    HEADROOM,
-    LIMIT,
-    OWED,
-    UNCHECKED,
-    VECTORS,
-    Ladder,
-    Tables,
-)
+from zakai.filters.solvers.fixed.operators import HEADROOM, Entry, Ladder, Tables, pair_of
 from zakai.filters.solvers.fixed.products import product
+from zakai.filters.solvers.judgement import (
+    WILD,
+    Header,
+)
 
-# The costlier checks wait for the eighth row, or until the likelihoods' relative variances sum to
+# The costlier checks wait for so many rows, or until the likelihoods' relative variances sum to
 # this. The density changes too little in between to become wrong unseen.
-CHECK_AFTER = 0.08
+MOST_UNCHECKED, CHECK_AFTER = 8, 0.08
+ROUGHEST_SPAN = TOLERATED_ERROR / 2  # the tables only estimate what the general kernel would find
 
 
-@routine
-def cruise(
-    channels: Floats,
+@deferred
+def take_regular_segments(
+    channels: Channels,
     step: float,
     grid: Grid,
     ladder: Ladder,
     tables: Tables,
-    tolerances: Floats,
-    state: Floats,
-    segments: Floats,
-    out: Floats,
+    tolerances: Tolerances,
+    state: Vector,
+    segments: Matrix,
+    out: Matrix,
 ) -> int:
     """Take segments until one is irregular or doubtful; return how many were taken."""
     size = grid.size
-    pair = state[VECTORS : VECTORS + 2 * size].reshape((2, size))
-    if state[CAUSES] or state[LIMIT] > HEADROOM:
+    pair = pair_of(state, size)
+    if state[Header.CAUSES] or state[Entry.LIMIT] > HEADROOM:
         return 0
-    return _cruise(
+    return _take(
         channels,
         step,
         grid,
@@ -83,19 +88,19 @@ def cruise(
 
 
 @leaf
-def _cruise(
-    channels: Floats,
+def _take(
+    channels: Channels,
     step: float,
     grid: Grid,
     ladder: Ladder,
     tables: Tables,
-    tolerances: Floats,
-    state: Floats,
-    pair: Floats,
-    moved: Floats,
-    work: Floats,
-    segments: Floats,
-    out: Floats,
+    tolerances: Tolerances,
+    state: Vector,
+    pair: Matrix,
+    moved: Matrix,
+    work: Matrix,
+    segments: Matrix,
+    out: Matrix,
 ) -> int:
     size, count = grid.size, len(channels)
     weights, logs, masses = grid.root_weights, work[0], work[1]
@@ -105,7 +110,7 @@ def _cruise(
         segment = segments[index]
         if not _is_plain(channels, step, segment):
             return index
-        rung = tables.half_step + (1 if state[OWED] else 0)
+        rung = tables.half_step + (1 if state[Entry.OWED] else 0)
         product(ladder.rungs[rung], pair, moved)
         mass = span_error = rate = 0.0
         for i in range(size):
@@ -118,8 +123,10 @@ def _cruise(
         ordinary, variances, shortfall = 0.0, 1.0, 0.0
         for c in range(count):
             value, signal = segment[VALUES + c], tables.signals[c]
-            if channels[c, KIND] == INCREMENT:
-                factor = variance_factor(min(dot(tables.roughness[c], masses) * per_mass, 3.0))
+            if not channels[c].covers_span:
+                continue
+            if not channels[c].is_counted:
+                factor = variance_factor(min(dot(tables.roughness[c], masses) * per_mass, ROUGHEST))
                 precision, reading = 0.5 / (step * factor), value / tables.noise[c]
                 miss = square = 0.0
                 for i in range(size):
@@ -128,17 +135,17 @@ def _cruise(
                     miss += masses[i] * difference
                     square += masses[i] * difference * difference
                 spread = max(square * per_mass - (miss * per_mass) ** 2, 0.0) + step * factor
-                segment[VALUES + 2 * count + c] = miss * per_mass / math.sqrt(spread)
+                segment[note_place(count, c)] = miss * per_mass / math.sqrt(spread)
                 ordinary -= tables.log_scale[c]
                 variances *= factor
                 shortfall += ALLOWANCE
-            elif channels[c, KIND] == COUNT:
+            else:
                 peak = value * math.log(value) - value if value > 0 else 0.0
                 log_signal, expected = tables.log_signals[c], 0.0
                 for i in range(size):
                     logs[i] += value * log_signal[i] - signal[i] - peak
                     expected += masses[i] * signal[i]
-                segment[VALUES + 2 * count + c] = expected * per_mass
+                segment[note_place(count, c)] = expected * per_mass
                 ordinary += peak - (math.lgamma(value + 1) if value > 1 else 0.0)
                 shortfall += ALLOWANCE
 
@@ -157,13 +164,15 @@ def _cruise(
         mean, variance = sum_x * inverse, sum_xx * inverse - (sum_x * inverse) ** 2
         evidence = ladder.logs[rung] + math.log(total / math.sqrt(variances))
         if not (
-            variance > 0
-            and span_error * per_mass < TOLERATED_ERROR / 2
-            and -evidence - shortfall < IMPOSSIBLE / 2
+            variance > 0 and span_error * per_mass < ROUGHEST_SPAN and -evidence - shortfall < WILD
         ):
             return index
 
-        unchecked = state[UNCHECKED] + abs(squared * mass / expected**2 - 1) + CHECK_AFTER / 8
+        unchecked = (
+            state[Entry.UNCHECKED]
+            + abs(squared * mass / expected**2 - 1)
+            + CHECK_AFTER / MOST_UNCHECKED
+        )
         if unchecked < CHECK_AFTER:
             for i in range(size):
                 density[i] = new_density[i] * logs[i] * inverse
@@ -178,46 +187,36 @@ def _cruise(
             assign(density, new_density)
             assign(error, new_error)
             unchecked = 0.0
-        state[OWED], state[UNCHECKED], segment[EXPOSURE] = (
+        state[Entry.OWED], state[Entry.UNCHECKED], segment[Column.EXPOSURE] = (
             step / 2,
             unchecked,
             rate * per_mass * step,
         )
-        state[AGE] += 1
-        state[LOG_LIKELIHOOD] += ordinary + evidence
+        state[Header.REVIEW_CLOCK] += 1
+        state[Header.LOG_LIKELIHOOD] += ordinary + evidence
         out[index, 0], out[index, 1] = tables.centre + mean, variance
-        out[index, 2], out[index, 3] = state[LOG_LIKELIHOOD], 0.0
+        out[index, 2], out[index, 3] = state[Header.LOG_LIKELIHOOD], 0.0
     return len(segments)
 
 
 @inlined
-def _is_plain(channels: Floats, step: float, segment: Floats) -> bool:
-    """One step long, with every span read, every detector on, and nothing else."""
-    count = len(channels)
-    for c in range(count):
-        value, extent = segment[VALUES + c], segment[VALUES + count + c]
-        if channels[c, KIND] <= COUNT:
-            if extent != step or math.isnan(value):
-                return False
-        elif not math.isnan(value) or (extent == 0 and channels[c, KIND] == EVENT):
-            return False
-    return bool(
-        segment[MARKS] == segment[SPAN_DOUBT] == 0
-        and segment[LEAD] == step / 2
-        and segment[LAG] == step / 2
-    )
+def _is_plain(channels: Channels, step: float, segment: Vector) -> bool:
+    """Regular, and with nothing else."""
+    is_unmarked = segment[Column.MARKS] == segment[Column.SPAN_DOUBT] == 0
+    is_bare = is_unmarked and not has_readings(channels, segment, False)
+    return bool(is_bare and is_regular(channels, step, segment))
 
 
 @inlined
 def _is_healthy(
     grid: Grid,
-    zeroth: Floats,
-    tolerances: Floats,
+    zeroth: Vector,
+    tolerances: Tolerances,
     information: float,
     mean: float,
     variance: float,
-    pair: Floats,
-    work: Floats,
+    pair: Matrix,
+    work: Matrix,
 ) -> bool:
     """Bring the error vector up to date, and look for what the general kernel would act on."""
     size, weights, x = grid.size, grid.root_weights, grid.points[0]
@@ -240,7 +239,7 @@ def _is_healthy(
     ringing = leverage(masses, x, mean, variance)[1]
     return (
         leverage(error_masses, x, mean, variance)[0] < TOLERATED_ERROR
-        and ringing < TOLERATED_ERROR / 4
-        and not needs_more_functions(tail, ringing, tolerances[0])
-        and not touches_edge(edge, negative, tolerances[1])
+        and RINGING_COST * ringing < TOLERATED_ERROR
+        and not needs_more_functions(tail, ringing, tolerances.tail)
+        and not touches_edge(edge, negative, tolerances.contact)
     )

@@ -2,38 +2,42 @@
 
 With a = diffusion·diffusionᵀ, the weak form is (L*q, e) = Σᵢ (bᵢq - ½ Σⱼ ∂ⱼ(aᵢⱼq), ∂ᵢe). It has no
 boundary term, so sines absorb at the ends, cosines reflect, and Fourier modes wrap.
+This is the generator of a diffusion, as in Frey, Schmidt and Xu's Galerkin filter.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from zakai.filters.arrays import Floats
-from zakai.filters.kernels.compiling import kernel, routine
-from zakai.filters.kernels.equations import Equations, covariance_at, evaluate
+from zakai.filters.arrays import Cube, Hypercube, Matrix, Vector
+from zakai.filters.kernels.bytecode import evaluate
+from zakai.filters.kernels.compiling import deferred, kernel, routine
+from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.vectors import (
     add_scaled,
     assign,
     dot,
+    duplicate,
     fill,
     magnitude,
     matrix,
     multiply,
     vector,
 )
+from zakai.filters.motion.diffusion import covariance_at
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature
 from zakai.filters.solvers.fixed.products import add_along
 
 
 class Generator(NamedTuple):
-    lines: Floats  # [axis, line, column, row]; empty if the motion changes with t or an input
-    cross: Floats  # [i * dims + j, node]: a's entries, if any off the diagonal is not zero
+    lines: Hypercube  # [axis, line, column, row]; empty if the motion changes with t or an input
+    cross: Matrix  # [i * dims + j, node]: a's entries, if any off the diagonal is not zero
     norm: float  # about the largest eigenvalue's size
-    undefined: Floats  # 1 at the nodes where a formula fails
+    undefined: Vector  # 1 at the nodes where a formula fails
 
 
 @kernel
-def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: Floats) -> Generator:
+def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: Vector) -> Generator:
     (dims, nodes), size, count = grid.points.shape, grid.size, rule.points.shape[1]
     lines = np.zeros((dims, nodes // size, size, size))
     points, flux = matrix(dims, count), matrix(count, size)
@@ -49,15 +53,8 @@ def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: F
             assign(points[axis], rule.points[axis])
             evaluate(eq, axis, points, time, inputs, drift, ignored)
             noise = covariance_at(eq, points, time, inputs, ignored)[axis * dims + axis]
-            for j in range(0 if eq.additive else dims):
-                nudge = 1e-6 * grid.spacing[j]
-                for sign in (1.0, -1.0):
-                    shifted = matrix(dims, count)
-                    for i in range(dims):
-                        for p in range(count):
-                            shifted[i, p] = points[i, p] + (sign * nudge if i == j else 0.0)
-                    entry = covariance_at(eq, shifted, time, inputs, ignored)[axis * dims + j]
-                    add_scaled(drift, -sign / (4 * nudge), entry)
+            if not eq.additive:
+                _subtract_noise_slopes(eq, axis, grid.spacing, points, time, inputs, drift)
             for p in range(count):
                 fastest = max(fastest, np.hypot(drift[p], noise[p] * wavenumber / 2))
                 for k in range(size):
@@ -74,24 +71,63 @@ def assemble(eq: Equations, grid: Grid, rule: Quadrature, time: float, inputs: F
     return Generator(lines, cross if coupling > 0 else matrix(0, 0), norm + coupling, undefined)
 
 
+@deferred
+def _subtract_noise_slopes(
+    eq: Equations,
+    axis: int,
+    spacing: Vector,
+    points: Matrix,
+    time: float,
+    inputs: Vector,
+    drift: Vector,
+) -> None:
+    """½ Σⱼ ∂ⱼaᵢⱼ, by central differences."""
+    dims, count = points.shape
+    for j in range(dims):
+        nudge = 1e-6 * spacing[j]
+        for sign in (1.0, -1.0):
+            shifted = duplicate(points)
+            for p in range(count):
+                shifted[j, p] += sign * nudge
+            entry = covariance_at(eq, shifted, time, inputs, vector(count))[axis * dims + j]
+            add_scaled(drift, -sign / (4 * nudge), entry)
+
+
 @kernel
 def apply_generator(
     grid: Grid,
     rule: Quadrature,
-    motion: Generator,
-    potential: Floats,
-    source: Floats,
-    target: Floats,
+    generator: Generator,
+    potential: Vector,
+    source: Matrix,
+    target: Matrix,
 ) -> None:
     """target = (L* + potential) source, for a pair of vectors."""
-    (dims, nodes), size = grid.points.shape, grid.size
-    work = np.zeros((2, 2, size))
     for member in range(2):
         assign(target[member], source[member])
         multiply(target[member], potential)
+    _add_lines(generator.lines, source, target)
+    if len(generator.cross):
+        _add_cross_terms(grid, rule, generator.cross, source, target)
+    if len(grid.kept):
+        truncate(grid, target)
+
+
+@routine
+def _add_lines(lines: Hypercube, source: Matrix, target: Matrix) -> None:
+    dims, size = len(lines), lines.shape[2]
+    work = np.zeros((2, 2, size))
     for axis in range(dims):
-        add_along(motion.lines[axis], size ** (dims - 1 - axis), source, target, work)
-    for j in range(dims if len(motion.cross) else 0):
+        add_along(lines[axis], size ** (dims - 1 - axis), source, target, work)
+
+
+@deferred
+def _add_cross_terms(
+    grid: Grid, rule: Quadrature, cross: Matrix, source: Matrix, target: Matrix
+) -> None:
+    (dims, nodes), size = grid.points.shape, grid.size
+    work = np.zeros((2, 2, size))
+    for j in range(dims):
         slope = matrix(2, nodes)
         add_along(_transposed(rule.derivative[j]), size ** (dims - 1 - j), source, slope, work)
         for i in range(dims):
@@ -99,14 +135,12 @@ def apply_generator(
                 flux = matrix(2, nodes)
                 for member in range(2):
                     add_scaled(flux[member], -0.5, slope[member])
-                    multiply(flux[member], motion.cross[i * dims + j])
+                    multiply(flux[member], cross[i * dims + j])
                 add_along(rule.derivative[i : i + 1], size ** (dims - 1 - i), flux, target, work)
-    if len(grid.kept):
-        truncate(grid, target)
 
 
-@routine
-def truncate(grid: Grid, pair: Floats) -> float:
+@deferred
+def truncate(grid: Grid, pair: Matrix) -> float:
     """Drop the modes outside a total-degree basis; return their share of the density's norm."""
     dims, size = len(grid.points), grid.size
     work = np.zeros((2, 2, size))
@@ -129,7 +163,7 @@ def truncate(grid: Grid, pair: Floats) -> float:
 
 
 @routine
-def _transposed(square: Floats) -> Floats:
+def _transposed(square: Matrix) -> Cube:
     size = len(square)
     result = np.zeros((1, size, size))
     for i in range(size):

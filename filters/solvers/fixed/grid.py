@@ -5,31 +5,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from zakai.filters.arrays import Floats
-from zakai.filters.solvers.fixed.bases import Axis
+from zakai.filters.arrays import Cube, Floats, Matrix, Vector
+from zakai.filters.solvers.bases import Axis
 
 
 class Grid(NamedTuple):
     """All axes have `size` functions; the last one varies fastest along a vector."""
 
     size: int
-    points: Floats  # [state, node]
-    root_weights: Floats
-    flat: Floats  # the even density of mass one
-    spacing: Floats
-    open_ends: Floats  # [state, end]: 1 where the state could in truth go further
-    modes: Floats  # [state, mode, node]
-    kept: Floats  # under total-degree truncation, 1 for each mode in the basis; else empty
+    points: Matrix  # [state, node]
+    root_weights: Vector
+    flat: Vector  # the even density of mass one
+    spacing: Vector
+    open_ends: Matrix  # [state, end]: 1 where the state could in truth go further
+    modes: Cube  # [state, mode, node]
+    kept: Vector  # under total-degree truncation, 1 for each mode in the basis; else empty
 
 
 class Quadrature(NamedTuple):
     """For Galerkin integrals along each axis. Shorter rules are padded with zero weights."""
 
-    points: Floats  # [state, point]
-    values: Floats  # [state, point, function]
-    slopes: Floats
-    derivative: Floats  # [state, node, node]
-    wavenumber: Floats  # the norm of d/dx on each axis
+    points: Matrix  # [state, point]
+    values: Cube  # [state, point, function]
+    slopes: Cube
+    derivative: Cube  # [state, node, node]
+    wavenumber: Vector  # the norm of d/dx on each axis
 
 
 def outer(factors: list[Floats]) -> Floats:
@@ -47,7 +47,7 @@ def make_grid(axes: list[Axis], open_ends: list[tuple[bool, bool]], total_degree
         flat=root_weights / (root_weights @ root_weights),
         spacing=np.array([axis.width / size for axis in axes]),
         open_ends=np.array(open_ends, dtype=np.float64),
-        modes=np.array([axis.modes for axis in axes]),
+        modes=np.array([axis.modes for axis in axes], order="C"),
         kept=(degrees < size) * 1.0 if total_degree and len(axes) > 1 else np.empty(0),
     )
 
@@ -64,7 +64,7 @@ def make_quadrature(axes: list[Axis]) -> Quadrature:
         points=points,
         values=values,
         slopes=slopes,
-        derivative=np.array([axis.derivative() for axis in axes]),
+        derivative=np.array([axis.derivative() for axis in axes], order="C"),
         wavenumber=np.array(
             [
                 np.linalg.norm(top, axis=0).max()

@@ -4,53 +4,95 @@ Beside the density runs a second vector: a stand-in for its error. Each reading 
 density's highest modes and a thin even floor to it, and each known fault adds more. It then goes
 through the same linear filter as the density. So it fades exactly as fast as the filter forgets,
 and it grows when data favour a region where the density is only rounding noise.
+
+`pair` is [2, node]: the density, then that error.
 """
 
 import math
+from typing import Annotated, Any, NamedTuple
 
-from zakai.filters.arrays import Floats
-from zakai.filters.kernels.compiling import inlined, kernel, leaf, routine
+import numpy as np
+
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.kernels.compiling import deferred, deferred_leaf, inlined, kernel, routine
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.vectors import add_scaled, assign, dot, matrix, multiply, vector
+from zakai.filters.kernels.vectors import (
+    add_scaled,
+    assign,
+    dot,
+    matrix,
+    multiply,
+    vector,
+)
 from zakai.filters.solvers.fixed.grid import Grid
 
-TOP_MODES = 4
+TOP_MODES = 4  # whose share of the norm is the spectral tail
+LEAST_NOVELTY = 1e-3  # even a reading that says nothing leaves its rounding
+ROUNDING_FLOOR = 1e-15
+# Of the spectral tail and of the edge contact, the mass that may really lie anywhere at all.
+TAIL_SPILL, CONTACT_SPILL = 1e-7, 0.1
+# Ringing is the basis's fault once it is this many times the tail's tolerance, if there is a tail
+# of at least this share. Without one it is inherited, and beyond cure.
+RINGING_OVER_TAIL, TAIL_BESIDE_RINGING = 3.0, 1 / 30
+# Ringing reaches the edge too. Contact is the range's fault only if it is this many times larger.
+CONTACT_OVER_RINGING = 30.0
+# What each sign does to the estimate, in deviations. `make sweep` checks that these are cautious.
+TAIL_COST, RINGING_COST, CONTACT_COST = 3.0, 4.0, 4.0
+# Of an added doubt, the part that is spread over the whole range: at most this mass, at most this
+# many deviations' worth for each one added, and for at most so many.
+STRAY_MASS, STRAY_DOUBT, MOST_STRAY_LEVEL = 0.05, 0.5, 3.0
+
+SIGNS = np.dtype(
+    [
+        ("tail", "f8"),  # the highest modes' share of the norm
+        ("ringing", "f8"),  # what the negative values could do to the estimate
+        ("contact", "f8"),  # with the open ends of the range
+        ("leak", "f8"),  # the mass lost through them
+        ("information", "f8"),  # the likelihoods' relative variance
+        ("departure", "f8"),  # of a scheme from splitting
+    ]
+)
+Signs = Annotated[Any, SIGNS]
+
+
+class Tolerances(NamedTuple):
+    tail: float
+    contact: float
 
 
 @inlined
 def novelty(information: float) -> float:
     """How much of the density a reading makes anew, from its likelihood's relative variance."""
-    return min(information + 1e-3, 1.0)
+    return min(information + LEAST_NOVELTY, 1.0)
 
 
 @inlined
-def error_floor(tail: float, edge: float, information: float) -> float:
+def error_floor(tail: float, contact: float, information: float) -> float:
     """The mass that one step may have left anywhere at all."""
-    return 1e-15 + (1e-7 * tail + 0.1 * edge) * novelty(information)
+    return ROUNDING_FLOOR + (TAIL_SPILL * tail + CONTACT_SPILL * contact) * novelty(information)
 
 
 @inlined
 def needs_more_functions(tail: float, ringing: float, tolerance: float) -> bool:
-    """Ringing counts only beside a tail: without one it is inherited, and beyond cure."""
-    return not tail < tolerance or (ringing > 3 * tolerance and tail > tolerance / 30)
+    rings = ringing > RINGING_OVER_TAIL * tolerance and tail > TAIL_BESIDE_RINGING * tolerance
+    return rings or not tail < tolerance
 
 
 @inlined
 def touches_edge(contact: float, ringing: float, tolerance: float) -> bool:
-    """Ringing reaches the edge too, but that is the basis's fault and not the range's."""
-    return contact > tolerance and contact > 30 * ringing
+    return contact > tolerance and contact > CONTACT_OVER_RINGING * ringing
 
 
 @routine
-def masses_of(grid: Grid, density: Floats) -> Floats:
+def masses_of(grid: Grid, density: Vector) -> Vector:
     masses = vector(len(density))
     assign(masses, density)
     multiply(masses, grid.root_weights)
     return masses
 
 
-@leaf
-def spectral_tail(grid: Grid, pair: Floats, share: float) -> float:
+@deferred_leaf
+def spectral_tail(grid: Grid, pair: Matrix, share: float) -> float:
     """Return the highest modes' part of the norm, and add `share` of them to the error."""
     dims, size, density = len(grid.points), grid.size, pair[0]
     energy = 0.0
@@ -69,8 +111,8 @@ def spectral_tail(grid: Grid, pair: Floats, share: float) -> float:
     return math.sqrt(energy / dot(density, density))
 
 
-@routine
-def marginal_masses(grid: Grid, density: Floats) -> Floats:
+@deferred
+def marginal_masses(grid: Grid, density: Vector) -> Matrix:
     """[axis, node along it]"""
     dims, size = len(grid.points), grid.size
     result = matrix(dims, size)
@@ -82,19 +124,20 @@ def marginal_masses(grid: Grid, density: Floats) -> Floats:
     return result
 
 
-@leaf
-def edge_contact(grid: Grid, marginals: Floats, covariance: Floats) -> float:
+@routine
+def edge_contact(grid: Grid, density: Vector, covariance: Matrix, least: float) -> float:
     """The marginals' slope at the open ends, in deviations: about 1e-3 at four from the mean."""
-    contact = 0.0
+    marginals, contact, open_ends = marginal_masses(grid, density), 0.0, 0.0
     for axis in range(len(marginals)):
         ends = grid.open_ends[axis, 0] * abs(marginals[axis, 0])
         ends += grid.open_ends[axis, 1] * abs(marginals[axis, -1])
         contact += ends * max(covariance[axis, axis] / grid.spacing[axis] ** 2, 1.0)
-    return contact
+        open_ends += grid.open_ends[axis, 0] + grid.open_ends[axis, 1]
+    return max(contact, least) if open_ends else contact
 
 
 @inlined
-def leverage(masses: Floats, x: Floats, mean: float, variance: float) -> tuple[float, float]:
+def leverage(masses: Vector, x: Vector, mean: float, variance: float) -> tuple[float, float]:
     """What masses along one axis could do to the estimate, in deviations: all of them, and the
     negative ones. Neighbours are averaged first, since a sawtooth moves no moment."""
     whole = signed = 0.0
@@ -107,7 +150,7 @@ def leverage(masses: Floats, x: Floats, mean: float, variance: float) -> tuple[f
 
 
 @kernel
-def doubt(grid: Grid, values: Floats, mean: Floats, covariance: Floats) -> tuple[float, float]:
+def doubt(grid: Grid, values: Vector, mean: Vector, covariance: Matrix) -> tuple[float, float]:
     """`leverage` of a vector's marginals, on the worst axis."""
     dims, size = len(mean), grid.size
     marginals, x = marginal_masses(grid, values), vector(size)
@@ -121,8 +164,8 @@ def doubt(grid: Grid, values: Floats, mean: Floats, covariance: Floats) -> tuple
     return whole, negative
 
 
-@routine
-def add_doubt(grid: Grid, pair: Floats, level: float) -> None:
+@kernel
+def add_doubt(grid: Grid, pair: Matrix, level: float) -> None:
     """Allow that the density is off by `level` deviations, and could be anywhere."""
     density, error = pair[0], pair[1]
     mass = dot(grid.root_weights, density)
@@ -136,6 +179,6 @@ def add_doubt(grid: Grid, pair: Floats, level: float) -> None:
         shift = math.copysign(level / sd, lean)
         for i in range(len(error)):
             error[i] += shift * (x[i] - mean[axis]) * density[i]
-    share = min(0.05, 0.5 / doubt(grid, grid.flat, mean, covariance)[0])
-    add_scaled(error, share * min(level, 3.0) * mass, grid.flat)
+    share = min(STRAY_MASS, STRAY_DOUBT / doubt(grid, grid.flat, mean, covariance)[0])
+    add_scaled(error, share * min(level, MOST_STRAY_LEVEL) * mass, grid.flat)
     add_scaled(error, -dot(grid.root_weights, error) / mass, density)

@@ -1,61 +1,94 @@
-"""Everything that is computed off line for one fixed basis."""
+"""Everything that is computed off line for one fixed basis, and the layout of its state."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
-from zakai.filters.arrays import Floats, Ints
+from zakai.filters.arrays import Cube, Hypercube, IntMatrix, Matrix, Vector
+from zakai.filters.kernels.compiling import routine
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.reference import Reference
 from zakai.filters.solvers.fixed.generator import Generator
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature
+from zakai.filters.solvers.fixed.health import Tolerances
+from zakai.filters.solvers.judgement import (
+    HEADER,
+)
 
-SPLITTING, CHAOS, YAU, EULER = range(4)
 
-# After the header, a state holds these entries, the density, its error, then the scheme's own.
-OWED = 5  # time by which the vectors lag the last row: half steps are merged
-LIMIT = 6  # the error's mass at which the density counts as lost
-UNCHECKED = 7  # how much the density has changed since the fast path last checked it
-VECTORS = 8
+class SchemeKind(IntEnum):
+    SPLITTING = 0
+    CHAOS = 1
+    YAU = 2
+    EULER = 3
 
+
+class Entry(IntEnum):
+    """A state holds these after its header; then the pair, and then a scheme's own memory."""
+
+    OWED = HEADER  # time by which the pair lags the last row: half steps are merged
+    LIMIT = HEADER + 1  # the error's mass at which the density counts as lost
+    UNCHECKED = HEADER + 2  # how much the density has changed since the fast path last checked it
+
+
+PAIR = HEADER + len(Entry)
 HEADROOM = 30.0  # LIMIT over the known error, or over one if that is larger
 
 
 class Ladder(NamedTuple):
     """exp(τ(L* - event rate)) = exp(logs[k]) rungs[k] for τ = base·2ᵏ. In one dimension only."""
 
-    rungs: Floats
-    logs: Floats
+    rungs: Cube
+    logs: Vector
     base: float
-    sweeps: Floats  # [axis, line, column, row]: half a step along one axis, if the layout is swept
+    sweeps: (
+        Hypercube  # [axis, line, column, row]: half a step along one axis, if the layout is swept
+    )
 
 
 class Scheme(NamedTuple):
     """How a regular row is taken. Without `matrices` the factors are applied one by one."""
 
-    kind: int
+    kind: int  # a SchemeKind
     substeps: int
     modes: int  # time modes of the chaos expansion
     block: int  # rows in one chaos step
-    indices: Ints  # [multi-index, increment channel * modes + mode]
-    matrices: Floats  # chaos: φ_α / α!; yau: the propagators for step/2, step/4, ...
+    indices: IntMatrix  # [multi-index, increment channel * modes + mode]
+    matrices: Cube  # see each scheme
 
 
 class Tables(NamedTuple):
     """Formulas at the nodes, for a model in one dimension that reads neither t nor an input."""
 
     half_step: int  # the ladder's rung for step/2, or -1 if there are no tables
-    signals: Floats  # [channel, node]: hΔ/noise, or the expected count
-    log_signals: Floats
-    noise: Floats
-    log_scale: Floats  # of an increment's normal density
-    roughness: Floats  # [channel, node]: κ² over one step
-    span_error: Floats
-    event_rate: Floats
-    moments: Floats  # take c to the mass and two moments of x - centre, half a step later
+    signals: Matrix  # [channel, node]: hΔ/noise, or the expected count
+    log_signals: Matrix
+    noise: Vector
+    log_scale: Vector  # of an increment's normal density
+    roughness: Matrix  # [channel, node]: κ² over one step
+    span_error: Vector
+    event_rate: Vector
+    moments: Matrix  # take c to the mass and two moments of x - centre, half a step later
     centre: float
 
 
 class Operators(NamedTuple):
     grid: Grid
     rule: Quadrature
-    motion: Generator
+    generator: Generator
     ladder: Ladder
     scheme: Scheme
     tables: Tables
+
+
+class Problem(NamedTuple):
+    eq: Equations
+    operators: Operators
+    tolerances: Tolerances
+
+
+Setup = Reference[Problem]
+
+
+@routine
+def pair_of(state: Vector, nodes: int) -> Matrix:
+    return state[PAIR : PAIR + 2 * nodes].reshape((2, nodes))

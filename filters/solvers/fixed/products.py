@@ -10,8 +10,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from zakai.filters.arrays import Floats
-from zakai.filters.kernels.compiling import leaf
+from zakai.filters.arrays import Cube, Matrix
+from zakai.filters.kernels.compiling import deferred_leaf
 
 _LANES = 8
 
@@ -66,8 +66,8 @@ def _block_product(vectors: int) -> Any:
 _rows_32, _rows_16, _rows_8 = _block_product(4), _block_product(2), _block_product(1)
 
 
-@leaf
-def product(columns: Floats, source: Floats, target: Floats) -> None:
+@deferred_leaf
+def product(columns: Matrix, source: Matrix, target: Matrix) -> None:
     """target = operator @ source, for both rows of the contiguous pairs."""
     size, first = len(columns), 0
     while first + 32 <= size:
@@ -81,17 +81,23 @@ def product(columns: Floats, source: Floats, target: Floats) -> None:
         first += 8
     if first < size and size >= 8:
         _rows_8(columns, source, target, size - 8)
-        return
-    for i in range(first, size):
+    elif first < size:
+        plain_product(columns, source, target)
+
+
+@deferred_leaf
+def plain_product(columns: Matrix, source: Matrix, target: Matrix) -> None:
+    """The same as `product` for any size, several times more slowly."""
+    for i in range(len(columns)):
         density = error = 0.0
-        for k in range(size):
+        for k in range(len(columns)):
             density += columns[k, i] * source[0, k]
             error += columns[k, i] * source[1, k]
         target[0, i], target[1, i] = density, error
 
 
-@leaf
-def add_along(operators: Floats, stride: int, source: Floats, target: Floats, work: Floats) -> None:
+@deferred_leaf
+def add_along(operators: Cube, stride: int, source: Matrix, target: Matrix, work: Cube) -> None:
     """Add operators[line] times each line of the tensor along the axis that has this stride.
 
     A single operator serves all lines. `work` has the shape (2, 2, size).

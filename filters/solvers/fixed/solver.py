@@ -7,25 +7,25 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import DONE, OFF_EDGE, TOO_SHARP
 from zakai.filters.model.description import Model
 from zakai.filters.solvers.fixed.grid import outer
-from zakai.filters.solvers.fixed.health import doubt
-from zakai.filters.solvers.fixed.kernel import raise_doubt, run_segments, set_up
-from zakai.filters.solvers.fixed.operators import (
-    HEADROOM,
-    LIMIT,
-    OWED,
-    SPLITTING,
-    VECTORS,
-    Operators,
+from zakai.filters.solvers.fixed.health import ROUNDING_FLOOR, Tolerances, add_doubt, doubt
+from zakai.filters.solvers.fixed.kernel import run_segments, set_up
+from zakai.filters.solvers.fixed.operators import HEADROOM, PAIR, Entry, Operators, SchemeKind
+from zakai.filters.solvers.judgement import (
+    MENDABLE,
+    Stop,
+    estimate_width,
 )
-from zakai.filters.solvers.fixed.schemes import INTEGRALS
-from zakai.filters.solvers.protocol import Cloud, Layout
+from zakai.filters.solvers.protocol import ROOM_TO_SPARE, Cloud, Fields, Layout, blank_state
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 # The spectral tail, by dimension, above which a finer basis is taken if there is one.
 TAIL_TOLERANCE = {1: 1e-4, 2: 2e-3, 3: 5e-3}
+# Kinks and walls leave a slowly falling tail that does far less harm than a narrow peak's.
+KINKED_TAIL_TOLERANCE = 1e-3
+# The edge contact that counts as reaching it. A basis that can move does so with its tails intact.
+CONTACT_TOLERANCE, MOVABLE_CONTACT_TOLERANCE = 1e-2, 1e-5
 
 
 class FixedSolver:
@@ -40,19 +40,32 @@ class FixedSolver:
         self.dims, self.nodes = self.grid.points.shape
         self.nbytes = sum(np.asarray(field).nbytes for part in operators for field in part)
         scheme = operators.scheme
-        repeats = 1 if scheme.kind == SPLITTING else 4 * scheme.substeps + len(scheme.indices)
+        repeats = (
+            1 if scheme.kind == SchemeKind.SPLITTING else 4 * scheme.substeps + len(scheme.indices)
+        )
         work = self.nodes * layout.size * repeats * (1 if len(operators.ladder.rungs) else 30)
         self.stride = max(1, int(2e7 / work))
-        # A basis that can move does so while its tails are still intact.
-        edge = 1e-5 if movable and self.dims == 1 else 1e-2
+        contact = MOVABLE_CONTACT_TOLERANCE if movable and self.dims == 1 else CONTACT_TOLERANCE
         tail = TAIL_TOLERANCE[self.dims]
-        # Kinks and walls leave a slowly falling tail that does far less harm than a narrow peak's.
-        formulas = [c.signal for c in model.channels] + [s.drift for s in model.states]
+        formulas = [*(c.signal for c in model.channels), *model.diffusion.drift]
         walled = any(state.boundary == "reflecting" for state in model.states)
         if walled or any(formula.has_kinks() for formula in formulas):
-            tail = max(tail, 1e-3)
-        self._setup = set_up(eq, operators, np.array([tail, edge]))
-        self._strict_setup = set_up(eq, operators, np.array([tail, edge]) / 5)
+            tail = max(tail, KINKED_TAIL_TOLERANCE)
+        self._setup, self._strict_setup = (
+            set_up(eq, operators, Tolerances(tail / room, contact / room))
+            for room in (1, ROOM_TO_SPARE)
+        )
+
+    @staticmethod
+    def fields(model: Model, layout: Layout) -> Fields:
+        nodes = layout.size ** len(layout.axes)
+        fields: Fields = {entry.name.lower(): () for entry in Entry}
+        fields |= {"density": (nodes,), "error": (nodes,)}
+        if layout.method == "chaos" and model.solver.modes > 1:
+            sensors = sum(c.covers_span and not c.is_counted for c in model.channels)
+            shape = (sensors, model.solver.modes)
+            fields |= {"block_position": (), "block_integrals": shape, "block_start": (nodes,)}
+        return fields
 
     def prior(self) -> Floats:
         factors = []
@@ -75,39 +88,36 @@ class FixedSolver:
 
     def pack(self, density: Floats, error: Floats | None = None) -> Floats:
         """A fresh state with these nodal coefficients, scaled to mass one."""
-        scheme = self.operators.scheme
-        memory = INTEGRALS + scheme.indices.shape[1] + self.nodes if scheme.block > 1 else 0
-        vector = np.zeros(VECTORS + 2 * self.nodes + memory)
-        vector[LIMIT] = HEADROOM
-        pair = vector[VECTORS : VECTORS + 2 * self.nodes].reshape(2, -1)
+        vector = blank_state(self.fields(self.model, self.layout))
+        vector[Entry.LIMIT] = HEADROOM
+        pair = self._pair(vector)
         mass = self.grid.root_weights @ density
         with np.errstate(all="ignore"):
             pair[0] = density / mass
-            pair[1] = 1e-15 * self.grid.flat + (0.0 if error is None else error / mass)
+            pair[1] = ROUNDING_FLOOR * self.grid.flat + (0.0 if error is None else error / mass)
         return vector
 
     def unpack(self, vector: Floats) -> Floats:
         """The density and its error at the time of the last row."""
-        pair = vector[VECTORS : VECTORS + 2 * self.nodes].reshape(2, -1)
-        if vector[OWED]:
+        pair = self._pair(vector)
+        if vector[Entry.OWED]:
             pair = pair @ self.operators.ladder.rungs[self.operators.tables.half_step]
         return np.asarray(pair / (self.grid.root_weights @ pair[0]))
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
-        return run_segments(self._setup, stops, vector, segments, out)
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
+        return run_segments(self._setup, mendable, vector, segments, out)
 
     def holds(self, vector: Floats) -> bool:
-        out = np.empty((1, self.dims * (self.dims + 1) + 2))
-        stops = 1 << TOO_SHARP | 1 << OFF_EDGE
-        segments = SegmentEditor(self.model).empty()
-        return run_segments(self._strict_setup, stops, vector.copy(), segments, out)[1] == DONE
+        out, empty = np.empty((1, estimate_width(self.dims))), SegmentEditor(self.model).empty()
+        return run_segments(self._strict_setup, MENDABLE, vector.copy(), empty, out)[1] == Stop.DONE
 
     def doubt(self, vector: Floats) -> float:
-        mean, covariance = weighted_moments(self.eq.states, *self.cloud(vector))
+        mean, covariance = weighted_moments(self.eq.circles, *self.cloud(vector))
         return doubt(self.grid, self.unpack(vector)[1], mean, covariance)[0]
 
     def add_doubt(self, vector: Floats, level: float) -> None:
-        raise_doubt(self.grid, vector, level)
+        add_doubt(self.grid, self._pair(vector), level)
+        vector[Entry.LIMIT] = max(vector[Entry.LIMIT], HEADROOM * level)
 
     def cloud(self, vector: Floats) -> Cloud:
         return Cloud(self.grid.points, self.unpack(vector)[0] * self.grid.root_weights)
@@ -120,3 +130,6 @@ class FixedSolver:
             factor = axis.values(axes[states.index(i)]).T if i in states else axis.root_weights
             tensor = np.tensordot(tensor, factor, axes=(0, 0))
         return np.asarray(tensor if list(states) == sorted(states) else tensor.T)
+
+    def _pair(self, vector: Floats) -> Floats:
+        return vector[PAIR : PAIR + 2 * self.nodes].reshape(2, -1)

@@ -5,17 +5,18 @@ squares of the families' shares in an estimate sum to its variance. The weights 
 this error, which builds up over every row that the filter has not forgotten.
 """
 
-from zakai.filters.arrays import Floats
+from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.kernels.compiling import kernel
-from zakai.filters.kernels.equations import BOUNDARY, LOWER, PERIODIC, UPPER
-from zakai.filters.kernels.vectors import wrapped
+from zakai.filters.kernels.vectors import (
+    wrapped,
+)
 
 FEWEST_FAMILIES = 30.0  # with fewer, the estimator is too low and too noisy
 
 
 @kernel
 def sampling_variance(
-    states: Floats, cloud: Floats, mean: Floats, covariance: Floats
+    circles: Matrix, cloud: Matrix, mean: Vector, covariance: Matrix
 ) -> tuple[float, float]:
     """Of the worst mean or deviation, in squared deviations; and the families' effective number.
 
@@ -25,7 +26,7 @@ def sampling_variance(
     worst = concentration = 0.0
     for i in range(len(mean)):
         x, unit = cloud[1 + i], 1 / covariance[i, i]
-        period = states[i, UPPER] - states[i, LOWER] if states[i, BOUNDARY] == PERIODIC else 0.0
+        period = circles[i, 1]
         mass = shift = stretch = of_mean = of_deviation = concentration = 0.0
         for p in range(len(weights)):
             offset = wrapped(x[p] - mean[i], period) if period else x[p] - mean[i]

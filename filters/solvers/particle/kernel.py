@@ -1,46 +1,42 @@
-"""The bootstrap filter: move, weigh, and resample systematically when half the weight is spent."""
+"""The bootstrap filter: move, weigh, and resample systematically when half the weight is spent.
+
+    x ~ motion(x),   w ← w · likelihood(x)
+
+This is the filter of Gordon, Salmond and Smith (1993). Points are [state, particle].
+"""
 
 import math
 
 import numpy as np
 
-from zakai.filters.arrays import Floats
+from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.channels.likelihood import (
-    assess_spans,
+    count_detectors,
     event_rate,
     has_readings,
-    is_listening,
     log_likelihood,
 )
-from zakai.filters.flags import (
-    COARSE_SPAN,
-    FEW_PARTICLES,
-    LONG_GAP,
-    OUTLIER,
-    TOLERATED_ERROR,
-    UNDEFINED,
+from zakai.filters.channels.spans import assess_spans
+from zakai.filters.flags import TOLERATED_ERROR, Flag
+from zakai.filters.kernels.compiling import deferred, kernel, routine
+from zakai.filters.kernels.equations import Boundary, Equations
+from zakai.filters.kernels.linear import (
+    cholesky,
+    inverse_lower,
+    sandwich,
+    times,
+    transposed,
 )
-from zakai.filters.kernels.compiling import kernel, routine
-from zakai.filters.kernels.equations import BOUNDARY, OPEN, Equations
-from zakai.filters.kernels.linear import cholesky, inverse_lower, sandwich, times, transposed
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.kernels.segments import (
-    AGE,
-    CAUSES,
-    EXPOSURE,
-    HEADER,
-    IMPOSSIBLE,
-    LOG_LIKELIHOOD,
-    MARKS,
-    SPAN_DOUBT,
-    flags_of,
+    Column,
     inputs_of,
     stretch_of,
-    write_estimate,
 )
 from zakai.filters.kernels.vectors import (
     add_scaled,
     assign,
+    blank,
     dot,
     duplicate,
     exponentiate,
@@ -51,8 +47,22 @@ from zakai.filters.kernels.vectors import (
     total,
     vector,
 )
+from zakai.filters.motion.base import confine
+from zakai.filters.motion.kinds import sample_step
+from zakai.filters.solvers.judgement import (
+    FINDINGS,
+    HEADER,
+    LARGEST_MOMENT,
+    WORST_ERROR,
+    Findings,
+    Stop,
+    conclude,
+    note_readings,
+    note_silence,
+    symptoms,
+    verdict,
+)
 from zakai.filters.solvers.particle.families import FEWEST_FAMILIES, sampling_variance
-from zakai.filters.solvers.particle.motion import confine, move, normals
 
 # After the header: how many random streams have been used, the covariance of the mean's possible
 # error in the state's own units, the weights, the points, then each one's family.
@@ -60,10 +70,12 @@ DRAWS = HEADER
 DOUBT = DRAWS + 1
 
 GAP_BUDGET = 3e7  # particle steps in one gap
-LEAST_SURVIVORS = 4.0
-SKIPPED_DOUBT = 10.0
-
-_EVIDENCE, _SURPRISE, _SPAN_ERROR, _SKIPPED, _SURVIVORS, _SAMPLING, _FINDINGS = range(7)
+# A reading that leaves fewer than so many effective particles has lost the density. A small cloud
+# may go down to one for each so many that it has.
+LEAST_SURVIVORS, CLOUD_FOR_SURVIVOR = 4.0, 200
+SURVIVOR_COST = 0.7  # the error of a deviation from n draws is this over √n
+# A doubt's square is dropped below the first, which saves carrying it, and held below the second.
+NEGLIGIBLE_DOUBT, BOUNDLESS_DOUBT = 1e-6, 1e20
 
 
 @kernel
@@ -71,11 +83,11 @@ def take_segment(
     eq: Equations,
     substeps: int,
     random: np.random.Generator,
-    state: Floats,
-    segment: Floats,
-    out: Floats,
-) -> bool:
-    """Return False, with the state unchanged, if the segment leaves next to no particles."""
+    state: Vector,
+    segment: Vector,
+    out: Vector,
+) -> int:
+    """Returns a Stop: LOST if the segment leaves next to no particles."""
     dims = len(eq.states)
     first = DOUBT + dims * dims
     count = (len(state) - first) // (dims + 2)
@@ -85,51 +97,59 @@ def take_segment(
     cloud = trial[first:].reshape((dims + 2, count))
     weights, families = cloud[0], cloud[-1]
     points = trial[first + count : len(trial) - count].reshape((dims, count))
-    found, undefined = vector(_FINDINGS), vector(count)
-    found[_SURVIVORS], segment[EXPOSURE] = count, 0.0
+    found, undefined, survivors = blank(FINDINGS), vector(count), float(count)
+    segment[Column.EXPOSURE] = 0.0
     if dot(weights, weights) * count > 2:
         _resample(eq, random, weights, points, families)
     doubtful = dot(doubt.ravel(), doubt.ravel()) > 0
     before = duplicate(points) if doubtful else matrix(0, 0)
-    earlier = weighted_moments(eq.states, points, weights)[1] if doubtful else matrix(0, 0)
-    spans = has_readings(eq, segment, True)
+    earlier = weighted_moments(eq.circles, points, weights)[1] if doubtful else matrix(0, 0)
+    spans = has_readings(eq.channels, segment, True)
     for half in range(0 if spans else 1, 2):
         start, duration = stretch_of(segment, spans, half)
         if duration > 0:
             _advance(
                 eq, substeps, random, segment, start, duration, weights, points, undefined, found
             )
-        if has_readings(eq, segment, half == 0):
+            if count_detectors(eq.channels, segment, True):
+                survivors = min(survivors, 1 / dot(weights, weights))
+        if has_readings(eq.channels, segment, half == 0):
             logs, roughness = vector(count), vector(len(eq.channels))
             if half == 0:
-                found[_SPAN_ERROR] = assess_spans(eq, segment, points, weights, roughness)
+                found.span_error = assess_spans(eq, segment, points, weights, roughness)
             ordinary = log_likelihood(
                 eq, segment, half == 0, roughness, points, weights, logs, undefined
             )
-            _reweigh(logs, ordinary, weights, found)
+            note_readings(found, _reweigh(logs, weights), ordinary)
+            survivors = min(survivors, 1 / dot(weights, weights))
 
-    mean, covariance = weighted_moments(eq.states, points, weights)
-    size = total(mean) + total(covariance.ravel()) + found[_EVIDENCE]
-    if not abs(size) < 1e250 or found[_SURVIVORS] < min(LEAST_SURVIVORS, 1 + count / 200):
-        return False
+    mean, covariance = weighted_moments(eq.circles, points, weights)
+    size = total(mean) + total(covariance.ravel()) + found.evidence
+    found.is_broken = not abs(size) < LARGEST_MOMENT
+    found.is_hopeless = survivors < min(LEAST_SURVIVORS, 1 + count / CLOUD_FOR_SURVIVOR)
+    stop = verdict(found, 0)
+    if stop:
+        return stop
     for i in range(dims):
         covariance[i, i] = max(covariance[i, i], 1e-24 * mean[i] ** 2 + 1e-200)
     if doubtful:
         _carry_doubt(before, earlier, weights, points, doubt)
-    found[_SAMPLING], surviving = sampling_variance(eq.states, cloud, mean, covariance)
-    if surviving < FEWEST_FAMILIES:  # the error so far becomes a doubt, and the count starts anew
-        add_scaled(doubt.ravel(), found[_SAMPLING], covariance.ravel())
-        found[_SAMPLING] = 0.0
-        for p in range(count):
-            families[p] = p
-    found[_SPAN_ERROR] = max(found[_SPAN_ERROR], segment[SPAN_DOUBT])
-    flags = _judge(found, dot(weights, undefined), covariance, trial, doubt) | int(segment[MARKS])
-    trial[AGE] += 1
+    found.undefined_mass = dot(weights, undefined)
+    found.sampling_error = SURVIVOR_COST / math.sqrt(survivors)
+    causes, present = _update_doubt(eq.circles, segment, cloud, mean, covariance, doubt, found)
+    conclude(found, segment, causes, present, mean, covariance, trial, out)
     trial[DRAWS] += 1
-    trial[LOG_LIKELIHOOD] += found[_EVIDENCE]
-    write_estimate(out, mean, covariance, trial[LOG_LIKELIHOOD], flags)
     assign(state, trial)
-    return True
+    return Stop.DONE.value
+
+
+@deferred
+def _normals(random: np.random.Generator, rows: int, count: int) -> Matrix:
+    result = matrix(rows, count)
+    flat = result.ravel()
+    for i in range(len(flat)):
+        flat[i] = random.standard_normal()
+    return result
 
 
 @routine
@@ -137,19 +157,23 @@ def _advance(
     eq: Equations,
     substeps: int,
     random: np.random.Generator,
-    segment: Floats,
+    segment: Vector,
     start: float,
     duration: float,
-    weights: Floats,
-    points: Floats,
-    undefined: Floats,
-    found: Floats,
+    weights: Vector,
+    points: Matrix,
+    undefined: Vector,
+    found: Findings,
 ) -> None:
-    inputs, listening = inputs_of(segment, len(eq.channels), False), is_listening(eq, segment)
+    inputs, listening = (
+        inputs_of(segment, len(eq.channels), False),
+        count_detectors(eq.channels, segment, True),
+    )
     exact = eq.linear and not eq.timed and not listening
     steps = 1.0 if exact else max(np.ceil(duration / eq.step * substeps - 1e-9), 1.0)
     taken = min(steps, 2 * substeps + np.floor(GAP_BUDGET / (len(weights) + 200)))
-    found[_SKIPPED] += steps > taken
+    if steps > taken:
+        found.gap_error = WORST_ERROR
     step = duration / steps
     exposure = vector(len(weights))
     for index in range(int(taken) + 1):
@@ -158,33 +182,30 @@ def _advance(
             share = 0.5 if index == 0 or index == taken else 1.0
             add_scaled(exposure, -share * step, event_rate(eq, segment, points, time, undefined))
         if index < taken:
-            move(eq, random, time, step, inputs, points, undefined)
+            normals = _normals(random, len(points) if eq.linear else eq.sources, len(weights))
+            sample_step(eq.motion, eq, time, step, inputs, normals, points, undefined)
     if listening:
-        segment[EXPOSURE] -= _reweigh(exposure, 0.0, weights, found)
+        note_silence(found, segment, _reweigh(exposure, weights))
 
 
 @routine
-def _reweigh(logs: Floats, ordinary: float, weights: Floats, found: Floats) -> float:
+def _reweigh(logs: Vector, weights: Vector) -> float:
     evidence = exponentiate(logs)
     multiply(weights, logs)
     mass = total(weights)
     scale(weights, 1 / mass)
-    evidence += math.log(mass)
-    found[_EVIDENCE] += evidence
-    found[_SURPRISE] += max(ordinary - evidence, 0.0)
-    found[_SURVIVORS] = min(found[_SURVIVORS], 1 / dot(weights, weights))
-    return evidence
+    return evidence + math.log(mass)
 
 
 @routine
 def _resample(
-    eq: Equations, random: np.random.Generator, weights: Floats, points: Floats, families: Floats
+    eq: Equations, random: np.random.Generator, weights: Vector, points: Matrix, families: Vector
 ) -> None:
     """Copies are then jittered, keeping mean and covariance, so that a state with little noise
     of its own does not collapse onto a few values."""
     dims, count = points.shape
     survivors = 1 / dot(weights, weights)
-    mean, covariance = weighted_moments(eq.states, points, weights)
+    mean, covariance = weighted_moments(eq.circles, points, weights)
     old, old_families, offset = duplicate(points), vector(count), random.random()
     assign(old_families, families)
     parent, passed = 0, weights[0]
@@ -197,17 +218,17 @@ def _resample(
         families[p] = old_families[parent]
     fill(weights, 1 / count)
     jitter = min(0.5, 1 / math.sqrt(survivors))
-    kicks = times(cholesky(covariance, 1e-14), normals(random, dims, count))
+    kicks = times(cholesky(covariance, 1e-14), _normals(random, dims, count))
     for i in range(dims):
-        pull = 1 - math.sqrt(1 - jitter**2) if eq.states[i, BOUNDARY] == OPEN else 0.0
+        pull = 1 - math.sqrt(1 - jitter**2) if eq.states[i].boundary == Boundary.OPEN else 0.0
         for p in range(count):
             points[i, p] += jitter * kicks[i, p] + pull * (mean[i] - points[i, p])
-    confine(eq, points)
+    confine(eq.states, points)
 
 
-@routine
+@deferred
 def _carry_doubt(
-    before: Floats, earlier: Floats, weights: Floats, points: Floats, doubt: Floats
+    before: Matrix, earlier: Matrix, weights: Vector, points: Matrix, doubt: Matrix
 ) -> None:
     """A shift d of the earlier density moves the mean by Cov(now, before) earlier⁻¹ d."""
     dims, count = points.shape
@@ -226,29 +247,32 @@ def _carry_doubt(
 
 
 @routine
-def _judge(
-    found: Floats, undefined_mass: float, covariance: Floats, state: Floats, doubt: Floats
-) -> int:
-    dims = len(doubt)
+def _update_doubt(
+    circles: Matrix,
+    segment: Vector,
+    cloud: Matrix,
+    mean: Vector,
+    covariance: Matrix,
+    doubt: Matrix,
+    found: Findings,
+) -> tuple[int, float]:
+    """Add this segment's errors to the doubt. Returns their causes, and the whole doubt now."""
+    sampling, families = sampling_variance(circles, cloud, mean, covariance)
+    if families < FEWEST_FAMILIES:  # the error so far becomes a doubt, and the count starts anew
+        add_scaled(doubt.ravel(), sampling, covariance.ravel())
+        sampling = 0.0
+        for p in range(cloud.shape[1]):
+            cloud[-1, p] = p
     present = 0.0
-    for i in range(dims):
-        present += doubt[i, i] / covariance[i, i] / dims
-    if not 1e-6 < present < 1e20:
+    for i in range(len(doubt)):
+        present += doubt[i, i] / covariance[i, i] / len(doubt)
+    if not NEGLIGIBLE_DOUBT < present < BOUNDLESS_DOUBT:
+        present = 0.0 if present <= NEGLIGIBLE_DOUBT else BOUNDLESS_DOUBT / 100
         fill(doubt.ravel(), 0.0)
-        add_scaled(doubt.ravel(), 0.0 if present <= 1e-6 else 1e18, covariance.ravel())
-        present = 0.0 if present <= 1e-6 else 1e18
-    causes, level = 0, 0.0
-    symptoms = (
-        (FEW_PARTICLES, 0.7 / math.sqrt(found[_SURVIVORS])),
-        (LONG_GAP, SKIPPED_DOUBT if found[_SKIPPED] else 0.0),
-        (COARSE_SPAN, found[_SPAN_ERROR]),
-        (UNDEFINED, min(30 * undefined_mass, 3.0)),
-    )
-    for cause, error in symptoms:
-        if error > TOLERATED_ERROR:
-            causes, level = causes | cause, max(level, error)
+        add_scaled(doubt.ravel(), present, covariance.ravel())
+    causes, level = symptoms(found, segment)
     add_scaled(doubt.ravel(), max(level**2 - present, 0.0), covariance.ravel())
-    if found[_SAMPLING] > TOLERATED_ERROR**2 or not (causes or state[CAUSES]):
-        causes |= FEW_PARTICLES
-    flags = flags_of(state, max(level, math.sqrt(present + found[_SAMPLING])), causes)
-    return flags | (OUTLIER if found[_SURPRISE] > IMPOSSIBLE else 0)
+    found.suspect = Flag.FEW_PARTICLES.value
+    if sampling > TOLERATED_ERROR**2:
+        causes |= Flag.FEW_PARTICLES
+    return causes, max(level, math.sqrt(present + sampling))

@@ -5,12 +5,14 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import DONE, LOST
 from zakai.filters.model.description import Model
+from zakai.filters.motion.base import confine
+from zakai.filters.solvers.judgement import (
+    Stop,
+)
 from zakai.filters.solvers.particle.families import sampling_variance
 from zakai.filters.solvers.particle.kernel import DOUBT, DRAWS, take_segment
-from zakai.filters.solvers.particle.motion import confine
-from zakai.filters.solvers.protocol import Cloud, Layout
+from zakai.filters.solvers.protocol import Cloud, Fields, Layout
 
 
 class ParticleSolver:
@@ -22,6 +24,12 @@ class ParticleSolver:
         self.nbytes = 0
         self.stride = 1
         self._first = DOUBT + self.dims**2
+
+    @staticmethod
+    def fields(model: Model, layout: Layout) -> Fields:
+        dims, count = len(model.states), layout.size
+        cloud = {"weights": (count,), "points": (dims, count), "families": (count,)}
+        return {"draws": (), "doubt": (dims, dims), **cloud}
 
     def generator(self) -> np.random.Generator:
         return np.random.default_rng([self.model.solver.seed, 1])
@@ -38,30 +46,30 @@ class ParticleSolver:
 
     def pack(self, cloud: Cloud) -> Floats:
         points = np.ascontiguousarray(cloud.points)
-        confine(self.eq, points)
+        confine(self.eq.states, points)
         weights = cloud.masses / cloud.masses.sum()
         return np.concatenate(
             [np.zeros(self._first), weights, points.ravel(), np.arange(len(weights))]
         )
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, stops: int) -> tuple[int, int]:
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
         # Each segment has a stream of its own, so that the state need only count them.
         random = np.random.default_rng([self.model.solver.seed, 2, int(vector[DRAWS])])
-        taken = take_segment(self.eq, self.layout.substeps, random, vector, segments[0], out[0])
-        return (1, DONE) if taken else (0, LOST)
+        stop = take_segment(self.eq, self.layout.substeps, random, vector, segments[0], out[0])
+        return int(stop == Stop.DONE), stop
 
     def holds(self, vector: Floats) -> bool:
         return True
 
     def doubt(self, vector: Floats) -> float:
-        mean, covariance = weighted_moments(self.eq.states, *self.cloud(vector))
+        mean, covariance = weighted_moments(self.eq.circles, *self.cloud(vector))
         covariance += 1e-200 * np.eye(self.dims)
-        sampling = sampling_variance(self.eq.states, self._table(vector), mean, covariance)[0]
+        sampling = sampling_variance(self.eq.circles, self._table(vector), mean, covariance)[0]
         doubts = vector[DOUBT : self._first : self.dims + 1] / np.diag(covariance)
         return float(np.sqrt(doubts.mean() + sampling))
 
     def add_doubt(self, vector: Floats, level: float) -> None:
-        covariance = weighted_moments(self.eq.states, *self.cloud(vector))[1]
+        covariance = weighted_moments(self.eq.circles, *self.cloud(vector))[1]
         vector[DOUBT : self._first] += level**2 * covariance.ravel()
 
     def cloud(self, vector: Floats) -> Cloud:

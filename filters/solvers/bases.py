@@ -2,6 +2,7 @@
 
 In that form a density is the vector c[i] = sqrt(weight[i]) q(node[i]), and multiplying by a
 likelihood is elementwise. `modes` turns it back into the coefficients of the named functions.
+The Hermite and Gaussian families are those of Frey, Schmidt and Xu.
 """
 
 import math

@@ -1,0 +1,101 @@
+"""Log densities that several kinds of channel share. Each adds to `logs`, one entry a point."""
+
+import math
+
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.channels.base import Reading
+from zakai.filters.kernels.bytecode import evaluate
+from zakai.filters.kernels.compiling import deferred, deferred_leaf, inlined, leaf
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.vectors import dot, largest, vector, wrapped
+
+LOG_TWO_PI = math.log(2 * math.pi)
+LEAST_RATE = 1e-200  # so that an event where the rate is zero has a finite log density
+LEAST_NOISE = 1e-100  # in a model file
+FAR_TURNS = 16  # deviations in a period, beyond which a normal angle's other turns are below 1e-14
+
+
+@deferred
+def add_noisy_signal(
+    eq: Equations,
+    reading: Reading,
+    gain: float,
+    spread: float,
+    df: float,
+    period: float,
+    points: Matrix,
+    masses: Vector,
+    logs: Vector,
+    undefined: Vector,
+) -> tuple[float, float]:
+    """For value = gain·h + spread·noise·e, with e normal, or Student's t if df is not zero; and
+    the value an angle if period is not. Returns as a channel's `weigh` does."""
+    miss, noise = vector(len(logs)), vector(len(logs))
+    formula = eq.channels[reading.channel].formula
+    evaluate(eq, formula, points, reading.time, reading.inputs, miss, undefined)
+    evaluate(eq, formula + 1, points, reading.time, reading.inputs, noise, undefined)
+    for i in range(len(logs)):
+        undefined[i] = undefined[i] if noise[i] > 0 else 1.0
+        miss[i] = reading.value - gain * miss[i]
+        noise[i] = max(noise[i] * spread, 1e-150)
+    if period:
+        _add_other_turns(miss, noise, df, period, logs)
+    peak = -LOG_TWO_PI / 2
+    if df:
+        peak = math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+    last_noise = log_noise = 0.0
+    for i in range(len(logs)):
+        if noise[i] != last_noise:
+            last_noise, log_noise = noise[i], math.log(noise[i])
+        logs[i] += peak - log_noise + _log_shape(miss[i] / noise[i], df)
+    note = _innovation(miss, noise, df, masses) if len(masses) else math.nan
+    return peak - math.log(largest(noise)), note
+
+
+@deferred_leaf
+def _add_other_turns(miss: Vector, noise: Vector, df: float, period: float, logs: Vector) -> None:
+    """Bring each miss within half a turn, and add what the further turns contribute."""
+    for i in range(len(logs)):
+        miss[i] = wrapped(miss[i], period)
+    for i in range(len(logs)):
+        if df or period < FAR_TURNS * noise[i]:
+            nearest, turns = _log_shape(miss[i] / noise[i], df), 1.0
+            for turn in range(1, 4 + int(min(6 * noise[i] / period, 60.0))):
+                turns += math.exp(_log_shape((miss[i] + turn * period) / noise[i], df) - nearest)
+                turns += math.exp(_log_shape((miss[i] - turn * period) / noise[i], df) - nearest)
+            logs[i] += math.log(turns)
+
+
+@inlined
+def _log_shape(error: float, df: float) -> float:
+    square = min(error * error, 1e200)
+    return -(df + 1) / 2 * math.log1p(square / df) if df else -square / 2
+
+
+@leaf
+def _innovation(miss: Vector, noise: Vector, df: float, masses: Vector) -> float:
+    """The reading less its prediction, in the prediction's deviations."""
+    mean, spread, noise_variance = dot(masses, miss), 0.0, 0.0
+    for i in range(len(miss)):
+        spread += masses[i] * (miss[i] - mean) ** 2
+        noise_variance += masses[i] * noise[i] ** 2
+    variance = max(spread, 0.0) + noise_variance
+    z = mean / math.sqrt(variance)
+    if df == 0:
+        return z
+    # Wallace's map from Student's t to the normal, with tails as heavy as the noise's share.
+    df *= variance / noise_variance
+    return math.copysign(math.sqrt(df * math.log1p(z * z / df)) * (8 * df + 1) / (8 * df + 3), z)
+
+
+@leaf
+def add_poisson(
+    events: float, span: float, exposure: float, rate: Vector, logs: Vector, undefined: Vector
+) -> None:
+    """events·log(rate·span) - exposure·rate·span"""
+    for i in range(len(logs)):
+        undefined[i] = undefined[i] if rate[i] >= 0 else 1.0
+        expected = max(rate[i], LEAST_RATE) * span
+        logs[i] -= exposure * expected
+        if events > 0:
+            logs[i] += events * math.log(expected)

@@ -1,0 +1,101 @@
+"""An increment, dY = ∫h dt + noise dW.
+
+It is weighed in the middle of its span Δ, as normal with mean hΔ and variance noise²Δ(1 - κ²/6),
+where κ² = Δ² |∇h·diffusion|² / noise². The κ term makes the joint law of the reading and the states
+at both ends exact for a Brownian state and a linear sensor.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from zakai.filters.arrays import Floats, Matrix, Vector
+from zakai.filters.channels.base import (
+    Channel,
+    Path,
+    Reading,
+    read_signal,
+    running_total,
+)
+from zakai.filters.channels.densities import LEAST_NOISE, add_noisy_signal
+from zakai.filters.channels.tallies import tally_innovation
+from zakai.filters.errors import quoted
+from zakai.filters.formulas.toml_table import Table
+from zakai.filters.formulas.tree import Formula, Requirement, apply
+from zakai.filters.kernels.compiling import deferred, inlined
+from zakai.filters.kernels.equations import Equations
+
+ROUGHEST = 3.0  # κ², where the correction halves the variance; rougher readings are only softened
+NORMAL_QUARTILE = 0.6745
+
+
+@inlined
+def variance_factor(roughness: float) -> float:
+    return 1 - roughness / 6 if roughness < ROUGHEST else 0.25 + roughness / 12
+
+
+@deferred
+def weigh(
+    eq: Equations, reading: Reading, points: Matrix, masses: Vector, logs: Vector, undefined: Vector
+) -> tuple[float, float]:
+    span = reading.extent
+    spread = math.sqrt(span * variance_factor(reading.roughness))
+    return add_noisy_signal(eq, reading, span, spread, 0.0, 0.0, points, masses, logs, undefined)
+
+
+@dataclass(frozen=True)
+class Increment(Channel):
+    noise: Formula
+
+    kind, keys, statistic = "increment", ("h", "noise"), "innovation"
+    covers_span = True
+    weigh, tally = staticmethod(weigh), staticmethod(tally_innovation)
+
+    @classmethod
+    def read(
+        cls, name: str, table: Table, variables: Collection[str], states: Collection[str]
+    ) -> Self:
+        signal, noise = read_signal(table, variables)
+        if used := noise.names() & set(states):
+            raise table.error(
+                "noise",
+                f"an increment's noise may not depend on the state {quoted(min(used))}; "
+                'remove it, or use kind = "sample"',
+            )
+        return cls(name, signal, noise)
+
+    def requirements(self) -> Iterator[Requirement]:
+        yield Requirement("h", self.signal)
+        yield Requirement("noise", self.noise, LEAST_NOISE)
+
+    def draw(self, path: Path, ends: Floats) -> Floats:
+        variance = np.maximum(path.integral(apply("*", self.noise, self.noise), ends), 0)
+        errors = np.sqrt(variance) * path.random.normal(size=len(ends))
+        return np.asarray(path.integral(self.signal, ends) + errors)
+
+    def is_linear_gaussian(self, states: frozenset[str]) -> bool:
+        return self.signal.is_affine(states)
+
+    def misuse(self, values: Floats, spans: Floats) -> str | None:
+        """Successive increments differ by their noise, whatever the state does. Rates differ by far
+        more or less, and running totals by far less than they spread."""
+        if not self.noise.is_number:
+            return None
+        steps, span = np.diff(values), float(np.median(spans))
+        expected = self.noise.value * math.sqrt(span)
+        scatter = float(np.median(np.abs(steps))) / (NORMAL_QUARTILE * math.sqrt(2))
+        # The differences of true increments have a correlation of -1/2; those of totals do not.
+        centred = steps - steps.mean()
+        correlation = float(centred[1:] @ centred[:-1] / (centred @ centred + 1e-300))
+        if correlation > -0.2 and values.std() > 2.5 * scatter and scatter > expected / 4:
+            return running_total(self)
+        if not 1 / 3 < span < 3 and 0.5 < scatter * span / expected < 2:
+            return (
+                f"looks like a rate: it scatters by {scatter:.3g} where the "
+                f"model expects {expected:.3g}; "
+                'if it is one, multiply it by the time step, or use kind = "sample"'
+            )
+        return None

@@ -1,0 +1,248 @@
+"""Formulas as instructions for a stack machine, which works on many points at once."""
+
+import math
+from collections.abc import Sequence
+from enum import IntEnum, auto
+
+import numpy as np
+
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.formulas.tree import LARGEST_RESULT, Formula
+from zakai.filters.kernels.compiling import deferred, deferred_leaf, leaf
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.vectors import assign, fill, matrix
+
+CHUNK = 512  # points at a time, so that the stack stays in cache
+
+
+class Op(IntEnum):
+    """`evaluate` tells the groups apart by their order."""
+
+    # Push a value.
+    NUMBER = auto()
+    STATE = auto()
+    INPUT = auto()
+    TIME = auto()
+    # Change the top value, with a number.
+    PLUS_NUMBER = auto()
+    TIMES_NUMBER = auto()
+    WHOLE_POWER = auto()
+    # A function of the top value.
+    INTERP = auto()
+    SIN = auto()
+    COS = auto()
+    TAN = auto()
+    ATAN = auto()
+    SINH = auto()
+    COSH = auto()
+    TANH = auto()
+    EXP = auto()
+    LOG = auto()
+    SQRT = auto()
+    ABS = auto()
+    # Combine the two top values.
+    ADD = auto()
+    SUBTRACT = auto()
+    MULTIPLY = auto()
+    DIVIDE = auto()
+    # A function of the two top values.
+    POWER = auto()
+    ATAN2 = auto()
+    HYPOT = auto()
+    MIN = auto()
+    MAX = auto()
+
+
+_SYMBOLS = {"+": "ADD", "-": "SUBTRACT", "*": "MULTIPLY", "/": "DIVIDE", "**": "POWER"}
+
+
+class CodeWriter:
+    def __init__(self, states: Sequence[str], inputs: Sequence[str]) -> None:
+        self.code: list[tuple[int, int]] = []
+        self.numbers = [0.0]
+        self._variables = {name: (Op.STATE, i) for i, name in enumerate(states)}
+        self._variables |= {name: (Op.INPUT, i) for i, name in enumerate(inputs)}
+        self._variables["t"] = (Op.TIME, 0)
+
+    def write(self, node: Formula) -> int:
+        """Append the node's code and return the depth of stack that it needs."""
+        if node.op == "number":
+            self._emit(Op.NUMBER, node.value)
+            return 1
+        if node.op == "name":
+            self.code.append(self._variables[node.name])
+            return 1
+        args = node.args
+        if node.op in ("+", "*") and args[0].is_number:
+            args = args[::-1]
+        depth = self.write(args[0])
+        if node.op == "interp":
+            self._emit(Op.INTERP, len(node.table[0]), *node.table[0], *node.table[1])
+        elif node.op == "neg":
+            self._emit(Op.TIMES_NUMBER, -1.0)
+        elif len(args) == 1:
+            self._emit(Op[node.op.upper()])
+        elif args[1].is_number and node.op in ("+", "-"):
+            self._emit(Op.PLUS_NUMBER, args[1].value if node.op == "+" else -args[1].value)
+        elif args[1].is_number and node.op == "*":
+            self._emit(Op.TIMES_NUMBER, args[1].value)
+        elif args[1].is_number and node.op == "**" and args[1].value in (2, 3, 4):
+            self._emit(Op.WHOLE_POWER, args[1].value)
+        else:
+            depth = max(depth, 1 + self.write(args[1]))
+            self._emit(Op[_SYMBOLS.get(node.op, node.op.upper())])
+        return depth
+
+    def _emit(self, op: int, *numbers: float) -> None:
+        self.code.append((op, len(self.numbers) if numbers else 0))
+        self.numbers += numbers
+
+
+@leaf
+def is_zero(eq: Equations, formula: int) -> bool:
+    program = eq.programs[formula]
+    is_number = program.end == program.first + 1 and eq.code[program.first, 0] == Op.NUMBER
+    return bool(is_number and eq.numbers[eq.code[program.first, 1]] == 0.0)
+
+
+@deferred
+def evaluate(
+    eq: Equations,
+    formula: int,
+    points: Matrix,
+    time: float,
+    inputs: Vector,
+    out: Vector,
+    undefined: Vector,
+) -> None:
+    """Evaluate at points[state, i]. A value that is not finite becomes 0 and marks `undefined`."""
+    count, program = points.shape[1], eq.programs[formula]
+    stack = matrix(program.depth, min(count, CHUNK))
+    for start in range(0, count, CHUNK):
+        size = min(CHUNK, count - start)
+        top = -1
+        for row in range(program.first, program.end):
+            op, operand = eq.code[row, 0], eq.code[row, 1]
+            if op == Op.STATE:
+                top += 1
+                assign(stack[top], points[operand, start : start + size])
+                if eq.circles[operand, 1]:
+                    _wrap(stack[top], eq.circles[operand, 0], eq.circles[operand, 1])
+            elif op <= Op.TIME:
+                top += 1
+                source = inputs if op == Op.INPUT else eq.numbers
+                fill(stack[top], time if op == Op.TIME else source[operand])
+            elif op <= Op.WHOLE_POWER:
+                _with_number(op, stack[top, :size], eq.numbers[operand])
+            elif op < Op.ADD:
+                _function_of_one(op, stack[top, :size], eq.numbers[operand:])
+            else:
+                top -= 1
+                if op <= Op.DIVIDE:
+                    _arithmetic(op, stack[top, :size], stack[top + 1, :size])
+                else:
+                    _function_of_two(op, stack[top, :size], stack[top + 1, :size])
+        result, values, marks = stack[0], out[start:], undefined[start:]
+        for i in range(size):
+            finite = abs(result[i]) < LARGEST_RESULT
+            values[i] = result[i] if finite else 0.0
+            marks[i] = marks[i] if finite else 1.0
+
+
+@deferred_leaf
+def _wrap(x: Vector, lower: float, period: float) -> None:
+    for i in range(len(x)):
+        x[i] -= period * np.floor((x[i] - lower) / period)
+
+
+@leaf
+def _with_number(op: int, x: Vector, number: float) -> None:
+    if op == Op.PLUS_NUMBER:
+        for i in range(len(x)):
+            x[i] += number
+    elif op == Op.TIMES_NUMBER:
+        for i in range(len(x)):
+            x[i] *= number
+    else:
+        for i in range(len(x)):
+            square = x[i] * x[i]
+            x[i] = square * (1.0 if number == 2 else x[i] if number == 3 else square)
+
+
+@deferred_leaf
+def _function_of_one(op: int, x: Vector, numbers: Vector) -> None:
+    if op == Op.INTERP:
+        length = int(numbers[0])
+        for i in range(len(x)):
+            x[i] = _look_up(x[i], numbers[1 : 1 + length], numbers[1 + length :])
+    else:
+        for i in range(len(x)):
+            x[i] = _function(op, x[i])
+
+
+@leaf
+def _look_up(x: float, xs: Vector, ys: Vector) -> float:
+    low, high = 0, len(xs) - 1
+    if x <= xs[low] or x >= xs[high]:
+        return float(ys[low] if x <= xs[low] else ys[high])
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if xs[middle] <= x:
+            low = middle
+        else:
+            high = middle
+    return float(ys[low] + (ys[high] - ys[low]) * (x - xs[low]) / (xs[high] - xs[low]))
+
+
+@leaf
+def _function(op: int, x: float) -> float:
+    if op == Op.SIN:
+        return math.sin(x)
+    if op == Op.COS:
+        return math.cos(x)
+    if op == Op.TAN:
+        return math.tan(x)
+    if op == Op.ATAN:
+        return math.atan(x)
+    if op == Op.SINH:
+        return math.sinh(x)
+    if op == Op.COSH:
+        return math.cosh(x)
+    if op == Op.TANH:
+        return math.tanh(x)
+    if op == Op.EXP:
+        return math.exp(x)
+    if op == Op.LOG:
+        return math.log(x)
+    return math.sqrt(x) if op == Op.SQRT else abs(x)
+
+
+@deferred_leaf
+def _arithmetic(op: int, x: Vector, y: Vector) -> None:
+    if op == Op.MULTIPLY:
+        for i in range(len(x)):
+            x[i] *= y[i]
+    elif op == Op.DIVIDE:
+        for i in range(len(x)):
+            x[i] /= y[i]
+    else:
+        sign = 1.0 if op == Op.ADD else -1.0
+        for i in range(len(x)):
+            x[i] += sign * y[i]
+
+
+@deferred_leaf
+def _function_of_two(op: int, x: Vector, y: Vector) -> None:
+    if op == Op.HYPOT:
+        for i in range(len(x)):
+            x[i] = math.sqrt(x[i] * x[i] + y[i] * y[i])
+    elif op == Op.POWER:
+        for i in range(len(x)):
+            x[i] = x[i] ** y[i]
+    elif op == Op.ATAN2:
+        for i in range(len(x)):
+            x[i] = math.atan2(x[i], y[i])
+    else:
+        for i in range(len(x)):
+            if math.isnan(y[i]) or (y[i] < x[i] if op == Op.MIN else y[i] > x[i]):
+                x[i] = y[i]

@@ -1,0 +1,1 @@
+"""The papers' other ways to take one regular row."""
