@@ -23,7 +23,6 @@ from zakai.filters.solvers.fixed.generator import Generator, apply_generator, as
 from zakai.filters.solvers.fixed.grid import Grid, Quadrature, make_grid, make_quadrature
 from zakai.filters.solvers.fixed.operators import Ladder, Operators, Scheme, SchemeKind, Tables
 from zakai.filters.solvers.fixed.schemes import yau
-from zakai.filters.solvers.fixed.schemes.terms import sensor_centre
 from zakai.filters.solvers.protocol import Layout
 from zakai.filters.solvers.segment_edits import SegmentEditor
 from zakai.precompute.chaos import chaos_matrices, multi_indices
@@ -74,7 +73,8 @@ def sensors(model: Model, grid: Grid, centred_on: Grid) -> Floats:
     for channel in model.channels:
         if isinstance(channel, Increment):
             signal = _finite(at_nodes(model, grid, channel.signal))
-            centre = sensor_centre(_finite(at_nodes(model, centred_on, channel.signal)))
+            seen = _finite(at_nodes(model, centred_on, channel.signal))
+            centre = (seen.min() + seen.max()) / 2
             rows.append((signal - centre) / at_nodes(model, grid, channel.noise))
     return np.array(rows).reshape(len(rows), grid.points.shape[1])
 

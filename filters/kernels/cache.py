@@ -59,7 +59,7 @@ def fingerprint(module: str) -> bytes:
     """A hash of a module and all that it imports from here, whose constants it may hold."""
     path = _ROOT.joinpath(*module.split("."))
     source = path.with_suffix(".py").read_bytes()
-    imported = []
+    imported: list[str] = []
     for parent, names in ((p.decode(), n.decode()) for p, n in _IMPORT.findall(source)):
         is_package = _ROOT.joinpath(*parent.split(".")).is_dir()
         modules = (f"{parent}.{name.split()[0]}" for name in names.strip("( \n,").split(","))

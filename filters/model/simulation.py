@@ -96,11 +96,19 @@ class Simulator:
     def _next_path(self, steps: int) -> _Path:
         model, eq = self.model, self._equations
         start = self.t0 + self.steps * model.solver.step
-        points = np.zeros((steps * FINE_STEPS + 1, len(model.states)))
         draws = len(model.states) if eq.linear else eq.sources
         normals = self._random.standard_normal((steps * FINE_STEPS, draws, 1))
-        confine(eq.states, self._point)
-        _draw_path(eq, start, model.default_inputs(), normals, self._point, points)
+        step, point = model.solver.step / FINE_STEPS, self._point[:, 0]
+        points = (
+            model.motion.exact_path(model.inputs, step, point, normals[:, :, 0])
+            if eq.linear
+            else None
+        )
+        if points is None:
+            points = np.zeros((len(normals) + 1, len(model.states)))
+            confine(eq.states, self._point)
+            _draw_path(eq, start, model.default_inputs(), normals, self._point, points)
+        point[:] = points[-1]
         if not np.all(np.abs(points) < LARGEST_VALUE):
             raise ModelError(
                 f"{model.name}: the simulated path runs away; simulate fewer steps, "

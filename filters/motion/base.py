@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from zakai.filters.arrays import Matrix
+from zakai.filters.arrays import Floats, Matrix
 from zakai.filters.formulas.toml_table import Table
 from zakai.filters.formulas.tree import Formula, Requirement
 from zakai.filters.kernels.compiling import kernel
@@ -50,6 +50,12 @@ class Motion(ABC):
     @abstractmethod
     def has_linear_mean(self) -> bool:
         """Whether the expected change is linear in the state."""
+
+    def exact_path(
+        self, inputs: Mapping[str, float], step: float, start: Floats, normals: Floats
+    ) -> Floats | None:
+        """[step, state] from normals[step, state], if linear motion has a way with no kernels."""
+        return None
 
     @cached_property
     def formulas(self) -> tuple[Formula, ...]:

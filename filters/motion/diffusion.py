@@ -11,7 +11,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-from zakai.filters.arrays import Matrix, Vector
+import numpy as np
+from scipy.linalg import expm
+
+from zakai.filters.arrays import Floats, Matrix, Vector
 from zakai.filters.formulas.toml_table import Table
 from zakai.filters.formulas.tree import Formula, Requirement, number
 from zakai.filters.kernels.bytecode import evaluate, is_zero
@@ -163,6 +166,38 @@ class Diffusion(Motion):
     @cached_property
     def has_linear_mean(self) -> bool:
         return all(drift.is_affine(frozenset(self.states)) for drift in self.drift)
+
+    def exact_path(
+        self, inputs: Mapping[str, float], step: float, start: Floats, normals: Floats
+    ) -> Floats | None:
+        """By Van Loan's exponential. It spares a first run the compiling of `_move_linear`."""
+        dims = len(self.states)
+        units = 2 * np.abs(start) + 1
+        scope = {
+            **inputs,
+            **dict(zip(self.states, units[:, None] * np.eye(dims, dims + 1, 1), strict=True)),
+        }
+        if "t" in self.names:
+            return None
+        drift = np.array([formula.evaluate(scope) for formula in self.drift])
+        noise = np.array([[entry.evaluate(scope)[0] for entry in row] for row in self.noise])
+        slope, diffusion = np.zeros((2, dims + 1, dims + 1))
+        slope[:dims] = np.column_stack([(drift[:, 1:] - drift[:, :1]) / units, drift[:, 0]])
+        diffusion[:dims, :dims] = noise @ noise.T
+        if np.abs(slope[:, :dims]).sum() * step > 1:  # then exp(-slope step) costs digits
+            return None
+        block = expm(step * np.block([[-slope, diffusion], [0 * slope, slope.T]]))
+        flow = block[dims + 1 :, dims + 1 :].T
+        try:
+            root = np.linalg.cholesky((flow @ block[: dims + 1, dims + 1 :])[:dims, :dims])
+        except np.linalg.LinAlgError:  # a state with no noise at all
+            return None
+        path = np.concatenate([[start], normals @ root.T + flow[:dims, dims]])
+        with np.errstate(all="ignore"):  # the caller sees if it runs away
+            for doubling in range(len(normals).bit_length()):  # a prefix sum, through the flow
+                reach = 1 << doubling
+                path[reach:] += path[:-reach] @ np.linalg.matrix_power(flow[:dims, :dims], reach).T
+        return path
 
     @property
     def has_correlated_noise(self) -> bool:

@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from tests.sockets import numbers, one_shot, plain_rows, refusal, watcher, writer
+from tests.support import default_kalman
 from zakai.app.wire.shapes import message_schema
+from zakai.filters.rows import Rows
 
 
 def test_a_conversation_follows_the_schema(server, name):
@@ -21,8 +23,12 @@ def test_a_conversation_follows_the_schema(server, name):
         peer.observe(0.02, dY=None, dN=1)
         density = peer.next("density")
         assert (density["seq"], density["states"]) == (2, ["x"])
-        assert min(density["values"]) >= 0
-        assert np.trapezoid(density["values"], density["axes"][0]) == pytest.approx(1)
+        # The prior, after one increment, 0.02 of silence and an event; it has hardly moved.
+        x = np.array(density["axes"][0])
+        mean, variance, _ = default_kalman().run(Rows(np.r_[0.01, 0.02], np.c_[[0.02, np.inf]]))
+        logs = 0.4 * x - 0.06 * np.exp(0.4 * x) - (x - mean[-1]) ** 2 / (2 * variance[-1])
+        truth = np.exp(logs) / np.trapezoid(np.exp(logs), x)
+        np.testing.assert_allclose(density["values"], truth, atol=1e-3)
         peer.send({"type": "density"})
         assert peer.next("density") == density
         peer.observe(0.0)

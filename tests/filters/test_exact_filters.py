@@ -15,6 +15,7 @@ from tests.support import (
     sample,
     simulate,
 )
+from zakai.filters.posterior.fit_check import substitution_notices
 from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
 
@@ -40,10 +41,22 @@ def test_kalman_bucy(method, solver, tolerance):
     model_filter = filter_of(solver=f'method = "{method}"\n{solver}')
     rows, _ = simulate(model_filter, 200)
     mean, variance, likelihood = default_kalman().run(rows)
-    estimates = run(model_filter, rows)
+    state, estimates = model_filter.advance(model_filter.start(0.0), rows)
+    assert state.substitutions == 0
     assert errors(estimates, mean, variance).max() < tolerance
     assert abs(estimates.log_likelihood - likelihood).max() < 10 * tolerance
     assert not numerical_flags(estimates)
+
+
+@pytest.mark.parametrize("method", ["chaos", "yau"])
+def test_a_scheme_with_spoilt_matrices_is_seen_to_do_none_of_the_work(method):
+    model_filter = filter_of(method=method)
+    rows, _ = simulate(model_filter, 50)
+    solver = model_filter.supervisor.solvers(model_filter.plan.layout)
+    solver.operators.scheme.matrices[:] = np.nan
+    state, _ = model_filter.advance(model_filter.start(0.0), rows)
+    assert state.substitutions == 50
+    assert f"for {method} on 50 of 50" in substitution_notices(model_filter.model, state)[0]
 
 
 @pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive"])
@@ -71,7 +84,9 @@ def test_benes(method):
 def test_time_modes_against_kalman_bucy():
     model_filter = filter_of(step=0.001, solver='method = "chaos"\nmodes = 2')
     rows, _ = simulate(model_filter, 400)
-    assert errors(run(model_filter, rows), *default_kalman().run(rows)[:2]).max() < 1e-3
+    state, estimates = model_filter.advance(model_filter.start(0.0), rows)
+    assert state.substitutions == 300  # one step spans four rows, and splitting fills in three
+    assert errors(estimates, *default_kalman().run(rows)[:2]).max() < 1e-3
 
 
 def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral():

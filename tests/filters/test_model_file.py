@@ -80,7 +80,7 @@ def test_lists_share_noise_and_single_formulas_do_not():
     text = state.format("b", [1, 2]) + state.format("a", 3) + state.format("c", [4, 5])
     model = parse_model(text + "solver.step = 1")
     assert model.state_names == ("b", "a", "c")
-    rows = [[entry.value for entry in each.diffusion] for each in model.states]
+    rows = [[entry.value for entry in row] for row in model.diffusion.noise]
     assert rows == [[1, 2, 0], [0, 0, 3], [4, 5, 0]]
 
 

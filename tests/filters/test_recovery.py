@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 from benchmarks import sweep
 from tests.conftest import MIXED
@@ -18,7 +19,7 @@ from tests.support import (
     sample,
     simulate,
 )
-from zakai.filters.errors import RowError
+from zakai.filters.errors import DataError, RowError
 from zakai.filters.model.reader import parse_model
 from zakai.filters.posterior.marginals import marginal
 from zakai.filters.rows import Rows
@@ -235,14 +236,33 @@ def test_wild_rows_give_finite_estimates_or_a_refusal(method, wild):
         try:
             state, estimates = model_filter.advance(state, rows)
         except RowError as error:
-            code = error.code
+            refusal = error.code
         else:
-            code = "numerical_failure"
+            refusal = None
             assert np.isfinite(estimates.table).all()
             assert estimates.variance[0, 0] > 0
-        assert code == "numerical_failure"
+        assert refusal in (None, "numerical_failure" if 1e100 in values else None)
+    # Whatever came before, the state forgets it, and the density is then the stationary one.
+    silence = np.full((1, 4), np.inf)
+    for _ in range(3):
+        state, estimates = model_filter.advance(state, Rows(np.array([state.time + 300]), silence))
     density = marginal(model_filter.supervisor, state.belief)
-    assert np.trapezoid(density.values, density.axes[0]) == pytest.approx(1)
+    truth = stats.norm.pdf(density.axes[0], 0, 0.5**0.5)
+    miss = np.trapezoid(abs(density.values - truth), density.axes[0])
+    assert miss < (0.35 if method == "particle" else 0.01) or state.time > 1e17 or density.flags
+
+
+def test_a_density_that_is_not_a_number_is_flat_and_flagged():
+    model_filter = filter_of()
+    belief = model_filter.start(0.0).belief
+    solver = model_filter.supervisor.solvers(belief.layout)
+    assert marginal(model_filter.supervisor, belief).flags == ()
+    solver.marginal = lambda vector, states, axes: np.full(len(axes[0]), np.nan)
+    density = marginal(model_filter.supervisor, belief)
+    assert density.flags == ("under_resolved",)
+    assert np.ptp(density.values) == 0
+    with pytest.raises(DataError, match="not finite"):
+        marginal(model_filter.supervisor, belief._replace(vector=belief.vector * np.nan))
 
 
 def test_a_slice_of_the_sweep():

@@ -20,7 +20,7 @@ from tests.support import (
 from zakai.filters.errors import RowError
 from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
-from zakai.filters.stepping.open_spans import MOST_ROWS_HELD
+from zakai.filters.stepping.journal import MOST_ROWS_BACK
 from zakai.filters.stepping.snapshot import Snapshots
 from zakai.filters.stepping.track import Track
 
@@ -179,10 +179,10 @@ def test_epoch_times_give_the_same_numbers():
 
 def test_a_span_older_than_the_replay_limit_is_flagged():
     model_filter = filter_of(channels=CHANNELS, step=1e-5)
-    rows, _ = simulate(model_filter, MOST_ROWS_HELD + 10)
+    rows, _ = simulate(model_filter, MOST_ROWS_BACK + 10)
     rows.values[:-1, 1:], rows.values[-1, 1] = LEFT_OUT, rows.values[:, 1].sum()
     before, _ = model_filter.advance(model_filter.start(0.0), rows.part(0, -1))
-    assert not before.checkpoints
+    assert not before.open_spans
     assert "coarse_span" in model_filter.advance(before, rows.part(-1, None))[1].flags[0]
 
 
@@ -230,7 +230,7 @@ def test_late_rows_are_bounded_and_match_the_exact_filter():
         applied = model_filter.apply(track, rows.part(index, index + 1), 0)
         track = applied.track
         assert len(applied.estimates) <= 10
-        assert len(track.anchors) <= 4
+        assert len(track.recent) <= 4
     mean, _, _ = Kalman(-1.0, 1.0, 0.3, 0.64, SENSORS[2:]).run(rows)
     assert applied.estimates.mean[-1] == pytest.approx(mean[-1], abs=1e-4)
     with pytest.raises(RowError, match="lateness window"):

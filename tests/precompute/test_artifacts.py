@@ -5,7 +5,6 @@ import pytest
 
 from tests.support import model_text, run, simulate
 from zakai.filters.model.reader import parse_model
-from zakai.precompute import artifacts
 from zakai.precompute.artifacts import artifact_path, load_filter
 
 MODEL = parse_model(model_text(solver='method = "chaos"\nsize = 48'))
@@ -71,6 +70,6 @@ def test_a_failed_write_leaves_nothing_and_still_filters(monkeypatch):
     def fail(descriptor):
         raise OSError("no space")
 
-    monkeypatch.setattr(artifacts.os, "fsync", fail)
+    monkeypatch.setattr("os.fsync", fail)
     assert load()[0].plan.layout.method == "chaos"
     assert not list(artifact_path(MODEL).parent.iterdir())

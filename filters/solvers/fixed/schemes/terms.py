@@ -14,7 +14,7 @@ import numpy as np
 from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.channels.densities import LEAST_RATE
 from zakai.filters.kernels.bytecode import evaluate
-from zakai.filters.kernels.compiling import deferred, kernel, routine
+from zakai.filters.kernels.compiling import deferred, leaf, routine
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import VALUES, Column, inputs_of
 from zakai.filters.kernels.vectors import (
@@ -60,7 +60,7 @@ def terms_of(eq: Equations, grid: Grid, segment: Vector) -> Terms:
                     jumps[1, i] += np.ceil(value / 2) * log_expected
         else:
             evaluate(eq, channel.formula + 1, grid.points, time, inputs, noise, ignored)
-            centre = sensor_centre(signal)
+            centre = _centre(signal)
             for i in range(nodes):
                 sensors[found, i] = (signal[i] - centre) / noise[0]
             increments[found] = (value - centre * step) / noise[0]
@@ -69,8 +69,8 @@ def terms_of(eq: Equations, grid: Grid, segment: Vector) -> Terms:
     return Terms(sensors[:found], increments[:found], potential, jumps, has_counts)
 
 
-@kernel
-def sensor_centre(signal: Vector) -> float:
+@leaf
+def _centre(signal: Vector) -> float:
     """The middle of h's values. Taking it out costs nothing and keeps |s| small."""
     lowest = highest = signal[0]
     for i in range(len(signal)):
