@@ -37,12 +37,6 @@ def marginal(supervisor: Supervisor, belief: Belief, names: Sequence[str] | None
     """
     states = state_indices(supervisor.model, names)
     axes = [axis_for(supervisor, belief, state, POINTS[len(states)]) for state in states]
-    if not np.isfinite(np.concatenate(axes)).all():
-        raise DataError(
-            "the density is not finite; rewind past the last rows, and check them and the model's "
-            "units",
-            "numerical_failure",
-        )
     solver, flags = supervisor.solvers(belief.layout), int(belief.vector[Header.CAUSES])
     values = np.maximum(solver.marginal(belief.vector, states, axes), 0.0)
     if not (np.isfinite(values).all() and values.any()):  # such as a ridge thinner than the grid
@@ -62,6 +56,12 @@ def axis_for(
     mean, covariance = weighted_moments(supervisor.eq.circles, points, masses)
     reach = deviations * np.sqrt(abs(covariance[index, index]))
     lower, upper = mean[index] - reach, mean[index] + reach
+    if not np.isfinite(upper - lower):
+        raise DataError(
+            "the density is not finite; rewind past the last rows, and check them and the model's "
+            "units",
+            "numerical_failure",
+        )
     if belief.layout.axes:
         basis = belief.layout.axes[index]
         cell = basis.width / basis.size

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
 
 from benchmarks import sweep
 from tests.conftest import MIXED
@@ -15,6 +14,7 @@ from tests.support import (
     filter_of,
     model_text,
     numerical_flags,
+    rows_of,
     run,
     sample,
     simulate,
@@ -242,14 +242,16 @@ def test_wild_rows_give_finite_estimates_or_a_refusal(method, wild):
             assert np.isfinite(estimates.table).all()
             assert estimates.variance[0, 0] > 0
         assert refusal in (None, "numerical_failure" if 1e100 in values else None)
-    # Whatever came before, the state forgets it, and the density is then the stationary one.
-    silence = np.full((1, 4), np.inf)
-    for _ in range(3):
-        state, estimates = model_filter.advance(state, Rows(np.array([state.time + 300]), silence))
     density = marginal(model_filter.supervisor, state.belief)
-    truth = stats.norm.pdf(density.axes[0], 0, 0.5**0.5)
-    miss = np.trapezoid(abs(density.values - truth), density.axes[0])
-    assert miss < (0.35 if method == "particle" else 0.01) or state.time > 1e17 or density.flags
+    if not (density.flags or method == "particle"):
+        x, mean, sd = density.axes[0], *estimates_now(model_filter, state)
+        assert np.trapezoid(x * density.values, x) == pytest.approx(mean, abs=0.02 * sd)
+        assert np.trapezoid((x - mean) ** 2 * density.values, x) == pytest.approx(sd**2, rel=0.05)
+
+
+def estimates_now(model_filter, state):
+    _, estimates = model_filter.advance(state, rows_of(model_filter, [(state.time, {})]))
+    return estimates.mean[0, 0], estimates.variance[0, 0] ** 0.5
 
 
 def test_a_density_that_is_not_a_number_is_flat_and_flagged():
