@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 from zakai.filters.errors import ModelError
 from zakai.filters.flags import TOLERATED_ERROR
-from zakai.filters.model.description import Model
+from zakai.filters.model.description import FIXED_METHODS, Model
 from zakai.filters.recovery.mending import SPARE_PARTICLES
 from zakai.filters.solvers.adaptive.solver import SERIES_SIZES
+from zakai.filters.solvers.kalman.solver import suits_kalman
+from zakai.filters.solvers.mixture.tuning import most_components
 from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.precompute.far_mass import WORST_UNSEEN, far_mass_error
 from zakai.precompute.fixed_layouts import (
@@ -20,6 +22,7 @@ from zakai.precompute.fixed_layouts import (
     with_scheme,
 )
 from zakai.precompute.matrices import Progress
+from zakai.precompute.mixture_error import mixture_error
 from zakai.precompute.pilot import Pilot, Trial
 from zakai.precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
 
@@ -67,6 +70,8 @@ class _Chooser:
         self.progress = progress
         self.solvers = Solvers(model, may_move(model), progress)
         self.base = Plan(Layout("", 0), self.options.size is None, may_move(model))
+        self.looser = self.options.tolerance / TOLERATED_ERROR
+        self.target = TARGET_ERROR[self.dims] * self.looser
         self._pilot: Pilot | None = None
 
     @property
@@ -79,14 +84,13 @@ class _Chooser:
     def plan(self) -> Plan:
         tried = []
         for method, why in self.methods():
-            choose = {"adaptive": self.adaptive, "particle": self.particle}.get(method, self.fixed)
+            choose = self.fixed if method in FIXED_METHODS else getattr(self, method)
             plan, shortfall = choose(method)
             tried.append(Candidate(replace(plan, reason=f"{why}; {plan.reason}"), shortfall))
             if not shortfall:
                 break
-        if self.dims == 1 and shortfall:  # neither converged: a fixed basis recovers more cheaply
-            return tried[0].plan
-        return min(tried, key=lambda candidate: candidate.shortfall).plan
+        # If neither converged, a fixed basis recovers more cheaply.
+        return tried[0 if shortfall else -1].plan
 
     def methods(self) -> Iterator[tuple[str, str]]:
         """The methods to try, cheapest likely one first, each with the reason for it."""
@@ -96,24 +100,39 @@ class _Chooser:
             yield options.method, "the method was given"
         elif options.basis or (options.size and ranged):
             yield "splitting", "a fixed basis was given"
-        elif model.is_linear_gaussian and (self.dims > 1 or not ranged):
-            yield "adaptive", "the model is linear and normal, so a moving frame is exact"
+        elif suits_kalman(model) and (self.dims > 1 or not ranged):
+            yield "kalman", "the model is linear and normal"
         elif options.size:
             yield "adaptive", "a size was given, but no range for a fixed basis"
+        elif self.dims > 1:
+            yield "mixture", "there are several states"
+        elif model.motion_names & set(model.inputs):
+            yield "mixture", "an input may change the motion at any row"
         else:
-            if ranged and self.dims < 3:
+            if ranged:
                 yield "splitting", "a fixed basis on the given range holds any shape"
-            why = (
-                "a fixed basis would be too large"
-                if ranged or self.dims > 3
-                else "a state has no range"
-            )
-            if self.dims > 1 or model.states[0].boundary != "periodic":
+            why = "a fixed basis would be too large" if ranged else "a state has no range"
+            if model.states[0].boundary != "periodic":
                 yield "adaptive", f"{why}, so the basis follows the density"
-            if ranged and self.dims == 3:
-                yield "splitting", "the density is too far from normal for a moving frame"
-            if self.dims > 1:
-                yield "particle", "no basis of a practical size held the density"
+
+    def kalman(self, method: str) -> Candidate:
+        if not suits_kalman(self.model):
+            raise OptionError(
+                "solver.method: kalman needs normal priors, linear formulas, normal noise, no "
+                'boundaries and no t in the motion or an increment; use method = "mixture"'
+            )
+        plan = Plan(Layout(method, 1), reason="it is exact", estimated_error=0.0)
+        return Candidate(plan, 0.0)
+
+    def mixture(self, method: str) -> Candidate:
+        """There is nothing to choose, since it adapts on line. Its error is only measured."""
+        layout = Layout(method, self.options.components or most_components(self.options.tolerance))
+        check_memory(self.model, layout)
+        self.progress("measuring the error on simulated data")
+        reason = "it splits and merges its components on line"
+        return Candidate(
+            Plan(layout, reason=reason, estimated_error=mixture_error(self.model, layout)), 0.0
+        )
 
     def trial(self, layout: Layout, least_on_plan: float = 0.0) -> Trial | None:
         self.progress(f"trying {layout.method} at size {layout.size}")
@@ -121,7 +140,7 @@ class _Chooser:
 
     def converge(self, layouts: list[Layout], finer: Callable[[Layout], Layout]) -> Candidate:
         """The first layout that holds the density and agrees with a finer one."""
-        target = TARGET_ERROR[self.dims]
+        target = self.target
         check_memory(self.model, layouts[0])
         layouts = [each for each in layouts if memory_needed(self.model, each) <= memory_limit()]
         for layout in layouts:
@@ -160,7 +179,7 @@ class _Chooser:
             doubled = replace(layout, substeps=2 * layout.substeps)
             reference = self.trial(doubled)
             error = self.pilot.difference(trial, reference) if reference else None
-            if error is None or error < TARGET_ERROR[self.dims]:
+            if error is None or error < self.target:
                 break
             layout, trial = doubled, reference
         errors = [each for each in (plan.estimated_error, error) if each is not None]
@@ -254,7 +273,12 @@ class _Chooser:
         if not model.has_linear_motion:
             turns = self.pilot.drift_rate() * options.step
             substeps = min(max(2 if smooth else 4, math.ceil(turns / 0.05)), 64)
-        layout = Layout(method, given or SPARE_PARTICLES, (), options.substeps or substeps)
+        layout = Layout(
+            method,
+            given or round(SPARE_PARTICLES / self.looser**2),
+            (),
+            options.substeps or substeps,
+        )
         check_memory(model, layout)
         # Sampling error falls as the root of the count, so small runs can predict a large one's.
         count = min(layout.size, SPARE_PARTICLES)

@@ -13,6 +13,7 @@ from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.expansion import node_count
 from zakai.filters.solvers.fixed.operators import Operators
 from zakai.filters.solvers.kinds import SOLVERS
+from zakai.filters.solvers.mixture.splitting import PIECES
 from zakai.filters.solvers.protocol import Layout, Plan, Solver
 from zakai.filters.stepping.filter import Filter
 from zakai.precompute.chaos import index_count
@@ -33,6 +34,8 @@ def memory_limit() -> int:
 def memory_needed(model: Model, layout: Layout) -> int:
     """About how many bytes building and running the layout takes."""
     dims, size = len(model.states), layout.size
+    if layout.method in ("kalman", "mixture"):
+        return 8 * PIECES * size * (dims + 2) * (4 * dims + 600)
     if layout.method == "particle":
         return 8 * size * (8 * dims + 12)
     if layout.method == "adaptive":
@@ -57,7 +60,7 @@ def memory_needed(model: Model, layout: Layout) -> int:
 def check_memory(model: Model, layout: Layout) -> None:
     needed, limit = memory_needed(model, layout), memory_limit()
     if needed > limit:
-        key = "particles" if layout.method == "particle" else "size"
+        key = {"particle": "particles", "mixture": "components"}.get(layout.method, "size")
         lower = "size, order or modes" if layout.method == "chaos" else key
         other = "auto" if layout.method in ("adaptive", "particle") else "adaptive"
         raise ModelError(

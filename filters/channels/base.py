@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from zakai.filters.arrays import Floats, Vector
+from zakai.filters.arrays import Floats, Matrix, Vector
 from zakai.filters.formulas.toml_table import Table
 from zakai.filters.formulas.tree import Formula, Requirement
 
@@ -19,6 +19,16 @@ class Reading(NamedTuple):
     roughness: float  # κ², see channels.spans
     time: float
     inputs: Vector
+
+
+class Weighed(NamedTuple):
+    """What a reading says at each of some points."""
+
+    logs: Vector  # its log density is added
+    undefined: Vector  # is marked where a formula fails
+    # Unless there are no rows, a kind may write misses r, smooth and signed, such that the log
+    # density is about a constant less r²/2. They guide a search for the likelihood's peak.
+    misses: Matrix
 
 
 class Path(Protocol):
@@ -44,8 +54,7 @@ class Channel(ABC):
     watches: ClassVar[bool] = False  # no value is evidence too: nothing happened
     is_counted: ClassVar[bool] = False  # values are whole numbers, from zero up
     statistic: ClassVar[str]  # what its tallies tell of the model's fit
-    # The kernel weigh(eq, reading, points, masses, logs, undefined) adds the reading's log density
-    # at each point to `logs`, and marks `undefined` where a formula fails. It returns the log
+    # The kernel weigh(eq, reading, points, masses, out) fills in a Weighed. It returns the log
     # density of a typical reading, and unless `masses` is empty a note for `tally`.
     weigh: ClassVar[Any]
     # The kernel tally(row, value, note) adds one reading to the channel's row of tallies.
@@ -77,6 +86,10 @@ class Channel(ABC):
 
     def is_linear_gaussian(self, states: frozenset[str]) -> bool:
         return False
+
+    def integrated(self, integral: Formula) -> tuple["Channel", Formula]:
+        """If it covers spans: as a reading of its signal's integral, and that integral's noise."""
+        raise NotImplementedError
 
     def sharpened(self, factor: float) -> Self:
         """As if it were read `factor` times less often, but told as much in a given time."""

@@ -3,7 +3,7 @@
 import math
 
 from zakai.filters.arrays import Matrix, Vector
-from zakai.filters.channels.base import Reading
+from zakai.filters.channels.base import Reading, Weighed
 from zakai.filters.kernels.bytecode import evaluate
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, inlined, leaf
 from zakai.filters.kernels.equations import Equations
@@ -25,11 +25,11 @@ def add_noisy_signal(
     period: float,
     points: Matrix,
     masses: Vector,
-    logs: Vector,
-    undefined: Vector,
+    out: Weighed,
 ) -> tuple[float, float]:
     """For value = gain·h + spread·noise·e, with e normal, or Student's t if df is not zero; and
     the value an angle if period is not. Returns as a channel's `weigh` does."""
+    logs, undefined, misses = out
     miss, noise = vector(len(logs)), vector(len(logs))
     formula = eq.channels[reading.channel].formula
     evaluate(eq, formula, points, reading.time, reading.inputs, miss, undefined)
@@ -48,7 +48,10 @@ def add_noisy_signal(
         if noise[i] != last_noise:
             last_noise, log_noise = noise[i], math.log(noise[i])
         logs[i] += peak - log_noise + _log_shape(miss[i] / noise[i], df)
-    note = _innovation(miss, noise, df, masses) if len(masses) else math.nan
+    for i in range(len(logs) if len(misses) else 0):
+        error = miss[i] / noise[i]
+        misses[0, i] = math.copysign(math.sqrt(-2 * _log_shape(error, df)), error) if df else error
+    note = _innovation(miss, noise, df, period, masses) if len(masses) else math.nan
     return peak - math.log(largest(noise)), note
 
 
@@ -73,19 +76,49 @@ def _log_shape(error: float, df: float) -> float:
 
 
 @leaf
-def _innovation(miss: Vector, noise: Vector, df: float, masses: Vector) -> float:
+def _innovation(miss: Vector, noise: Vector, df: float, period: float, masses: Vector) -> float:
     """The reading less its prediction, in the prediction's deviations."""
     mean, spread, noise_variance = dot(masses, miss), 0.0, 0.0
     for i in range(len(miss)):
         spread += masses[i] * (miss[i] - mean) ** 2
         noise_variance += masses[i] * noise[i] ** 2
     variance = max(spread, 0.0) + noise_variance
-    z = mean / math.sqrt(variance)
+    if period and FAR_TURNS**2 * variance > period**2:
+        return _angular_innovation(miss, noise, df, period, masses)
+    return _normal_score(mean / math.sqrt(variance), df * variance / noise_variance)
+
+
+@inlined
+def _normal_score(z: float, df: float) -> float:
+    """Wallace's map from Student's t to the normal."""
     if df == 0:
         return z
-    # Wallace's map from Student's t to the normal, with tails as heavy as the noise's share.
-    df *= variance / noise_variance
     return math.copysign(math.sqrt(df * math.log1p(z * z / df)) * (8 * df + 1) / (8 * df + 3), z)
+
+
+@deferred_leaf
+def _angular_innovation(
+    miss: Vector, noise: Vector, df: float, period: float, masses: Vector
+) -> float:
+    """The normal score of the reading's rank on the circle, cut opposite the prediction.
+
+    A wrapped miss is less spread than its noise, so its plain size would suggest a misfit.
+    """
+    sine = cosine = rank = 0.0
+    for i in range(len(miss)):
+        sine += masses[i] * math.sin(2 * math.pi * miss[i] / period)
+        cosine += masses[i] * math.cos(2 * math.pi * miss[i] / period)
+    arc = period * (math.atan2(sine, cosine) / (2 * math.pi) + 0.5)  # from the cut to the reading
+    for i in range(len(miss)):
+        turns, inside, whole = 1 + int(min(4 * noise[i] / period, 20.0)), 0.0, 0.0
+        for turn in range(-turns, turns + 1):
+            end = miss[i] + turn * period
+            below = math.erf(_normal_score(end / noise[i], df) / math.sqrt(2)) / 2
+            inside += below - math.erf(_normal_score((end - arc) / noise[i], df) / math.sqrt(2)) / 2
+            whole = 2 * below
+        rank += masses[i] * (inside + (1 - whole) * arc / period)  # far turns fall evenly
+    rank = min(max(rank, 0.0), 1.0)
+    return float(4.91 * (rank**0.14 - (1 - rank) ** 0.14))  # Tukey's stand-in for the quantile
 
 
 @leaf

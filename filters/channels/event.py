@@ -13,6 +13,7 @@ from zakai.filters.channels.base import (
     Channel,
     Path,
     Reading,
+    Weighed,
     read_rate,
 )
 from zakai.filters.channels.densities import add_poisson
@@ -30,8 +31,9 @@ MOST_EVENTS_IN_STEP = 1000  # that are simulated, on average
 
 @deferred
 def weigh(
-    eq: Equations, reading: Reading, points: Matrix, masses: Vector, logs: Vector, undefined: Vector
+    eq: Equations, reading: Reading, points: Matrix, masses: Vector, out: Weighed
 ) -> tuple[float, float]:
+    logs, undefined, _ = out
     rate, formula = vector(len(logs)), eq.channels[reading.channel].formula
     evaluate(eq, formula, points, reading.time, reading.inputs, rate, undefined)
     add_poisson(reading.value, 1.0, 0.0, rate, logs, undefined)

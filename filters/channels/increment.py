@@ -17,14 +17,16 @@ from zakai.filters.channels.base import (
     Channel,
     Path,
     Reading,
+    Weighed,
     read_signal,
     running_total,
 )
 from zakai.filters.channels.densities import LEAST_NOISE, add_noisy_signal
+from zakai.filters.channels.sample import Sample
 from zakai.filters.channels.tallies import tally_innovation
 from zakai.filters.errors import quoted
 from zakai.filters.formulas.toml_table import Table
-from zakai.filters.formulas.tree import Formula, Requirement, apply
+from zakai.filters.formulas.tree import Formula, Requirement, apply, number
 from zakai.filters.kernels.compiling import deferred, inlined
 from zakai.filters.kernels.equations import Equations
 
@@ -39,11 +41,11 @@ def variance_factor(roughness: float) -> float:
 
 @deferred
 def weigh(
-    eq: Equations, reading: Reading, points: Matrix, masses: Vector, logs: Vector, undefined: Vector
+    eq: Equations, reading: Reading, points: Matrix, masses: Vector, out: Weighed
 ) -> tuple[float, float]:
     span = reading.extent
     spread = math.sqrt(span * variance_factor(reading.roughness))
-    return add_noisy_signal(eq, reading, span, spread, 0.0, 0.0, points, masses, logs, undefined)
+    return add_noisy_signal(eq, reading, span, spread, 0.0, 0.0, points, masses, out)
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,9 @@ class Increment(Channel):
 
     def is_linear_gaussian(self, states: frozenset[str]) -> bool:
         return self.signal.is_affine(states)
+
+    def integrated(self, integral: Formula) -> tuple[Channel, Formula]:
+        return Sample(self.name, integral, number(0), 0.0, 0.0), self.noise
 
     def misuse(self, values: Floats, spans: Floats) -> str | None:
         """Successive increments differ by their noise, whatever the state does. Rates differ by far

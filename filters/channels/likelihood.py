@@ -3,13 +3,13 @@
 import math
 
 from zakai.filters.arrays import Matrix, Vector
-from zakai.filters.channels.base import Reading
+from zakai.filters.channels.base import Reading, Weighed
 from zakai.filters.channels.kinds import weigh_reading
 from zakai.filters.kernels.bytecode import evaluate
 from zakai.filters.kernels.compiling import deferred, inlined, kernel, leaf
 from zakai.filters.kernels.equations import Channels, Equations
 from zakai.filters.kernels.segments import VALUES, Column, extent_of, inputs_of, note_place
-from zakai.filters.kernels.vectors import vector
+from zakai.filters.kernels.vectors import matrix, vector
 
 ALLOWANCE = 1.5  # nats by which an ordinary reading may fall short of the likeliest one
 
@@ -61,13 +61,12 @@ def log_likelihood(
     count = len(eq.channels)
     time = segment[Column.START] + segment[Column.LEAD] + (0.0 if spans else segment[Column.LAG])
     inputs, ordinary = inputs_of(segment, count, not spans), 0.0
+    out = Weighed(logs, undefined, matrix(0, 0))
     for c in range(count):
         channel, value = eq.channels[c], segment[VALUES + c]
         if channel.covers_span == spans and not math.isnan(value):
             reading = Reading(c, value, extent_of(segment, count, c), roughness[c], time, inputs)
-            typical, note = weigh_reading(
-                channel.kind, eq, reading, points, masses, logs, undefined
-            )
+            typical, note = weigh_reading(channel.kind, eq, reading, points, masses, out)
             ordinary += typical - ALLOWANCE
             if len(masses):
                 segment[note_place(count, c)] = note

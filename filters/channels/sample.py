@@ -12,6 +12,7 @@ from zakai.filters.channels.base import (
     Channel,
     Path,
     Reading,
+    Weighed,
     read_signal,
 )
 from zakai.filters.channels.densities import LEAST_NOISE, add_noisy_signal
@@ -26,11 +27,11 @@ NORMAL_DF = 1e7  # from here on, Student's t is taken as normal
 
 @deferred
 def weigh(
-    eq: Equations, reading: Reading, points: Matrix, masses: Vector, logs: Vector, undefined: Vector
+    eq: Equations, reading: Reading, points: Matrix, masses: Vector, out: Weighed
 ) -> tuple[float, float]:
     first = eq.channels[reading.channel].constants
     df, period = eq.numbers[first], eq.numbers[first + 1]
-    return add_noisy_signal(eq, reading, 1.0, 1.0, df, period, points, masses, logs, undefined)
+    return add_noisy_signal(eq, reading, 1.0, 1.0, df, period, points, masses, out)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from zakai.filters.arrays import Floats
 
 LARGEST_RESULT = 1e150  # beyond this a formula counts as undefined, so that its square is finite
+FAR = 2.0**100  # a slope is read off here, where a constant term is lost in rounding
 
 UNARY: dict[str, Callable[..., Any]] = {
     "neg": np.negative,

@@ -7,10 +7,10 @@ from enum import IntEnum, auto
 import numpy as np
 
 from zakai.filters.arrays import Matrix, Vector
-from zakai.filters.formulas.tree import LARGEST_RESULT, Formula
+from zakai.filters.formulas.tree import FAR, LARGEST_RESULT, Formula
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, leaf
 from zakai.filters.kernels.equations import Equations
-from zakai.filters.kernels.vectors import assign, fill, matrix
+from zakai.filters.kernels.vectors import assign, fill, matrix, vector
 
 CHUNK = 512  # points at a time, so that the stack stays in cache
 
@@ -147,6 +147,23 @@ def evaluate(
             finite = abs(result[i]) < LARGEST_RESULT
             values[i] = result[i] if finite else 0.0
             marks[i] = marks[i] if finite else 1.0
+
+
+@deferred
+def coefficients(
+    eq: Equations, formula: int, time: float, inputs: Vector, slope: Vector, undefined: Vector
+) -> float:
+    """Set the slope of a formula that is affine in the state, and return its constant term."""
+    dims = len(slope)
+    corners, values, failed = matrix(dims, dims + 1), vector(dims + 1), vector(dims + 1)
+    for i in range(dims):
+        corners[i, i] = FAR
+    evaluate(eq, formula, corners, time, inputs, values, failed)
+    for i in range(dims):
+        slope[i] = (values[i] - values[dims]) / FAR
+    if failed[dims]:
+        fill(undefined, 1.0)
+    return float(values[dims])
 
 
 @deferred_leaf

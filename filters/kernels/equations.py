@@ -45,6 +45,7 @@ class Equations(NamedTuple):
     motion: int  # its place in motion.kinds.KINDS
     sources: int  # independent noises in the motion
     step: float
+    tolerance: float
     timed: bool  # the motion depends on t
     linear: bool  # the motion is linear and normal, with no boundaries
     additive: bool  # the motion's noise does not depend on the state

@@ -48,14 +48,18 @@ def note_place(channels: int, channel: int) -> int:
     return VALUES + 2 * channels + channel
 
 
-@routine
-def inputs_of(segment: Vector, channels: int, after: bool) -> Vector:
-    """Those that hold during the segment, or from its end on."""
+@inlined
+def input_places(segment: Vector, channels: int, after: bool) -> tuple[int, int]:
+    """Of those that hold during the segment, or from its end on."""
     first = VALUES + 3 * channels
     count = (len(segment) - first) // 2
-    if after:
-        first += count
-    return segment[first : first + count]
+    return first + after * count, first + after * count + count
+
+
+@routine
+def inputs_of(segment: Vector, channels: int, after: bool) -> Vector:
+    first, end = input_places(segment, channels, after)
+    return segment[first:end]
 
 
 @inlined

@@ -8,13 +8,14 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.base import Channel
 from zakai.filters.errors import ModelError, quoted, suggest
+from zakai.filters.flags import TOLERATED_ERROR
 from zakai.filters.model.priors import Prior
 from zakai.filters.motion.base import Motion
 from zakai.filters.motion.diffusion import Diffusion
 
 BOUNDARIES = ("open", "reflecting", "periodic")
 FIXED_METHODS = ("splitting", "chaos", "yau", "euler")
-METHODS = ("auto", *FIXED_METHODS, "adaptive", "particle")
+METHODS = ("auto", *FIXED_METHODS, "kalman", "mixture", "adaptive", "particle")
 BASES = ("sine", "hermite", "fourier", "gaussian")
 
 
@@ -50,6 +51,8 @@ class SolverOptions:
     construction: str = "galerkin"
     particles: int | None = None
     seed: int = 0
+    tolerance: float = TOLERATED_ERROR
+    components: int | None = None
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ def encode(model: Model) -> Equations:
         motion=motion_kinds.KINDS.index(type(model.motion)),
         sources=model.motion.sources,
         step=model.solver.step,
+        tolerance=model.solver.tolerance,
         timed="t" in model.motion_names,
         linear=model.has_linear_motion,
         additive=model.motion.has_additive_noise,

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 from zakai.filters.channels.kinds import read_channel
 from zakai.filters.errors import ModelError
+from zakai.filters.flags import TOLERATED_ERROR
 from zakai.filters.formulas.parser import RESERVED, parse
 from zakai.filters.formulas.toml_table import Table
 from zakai.filters.formulas.tree import number
@@ -23,6 +24,7 @@ from zakai.filters.motion.kinds import read_motion
 FORMAT = 1
 MAX_CHARACTERS = 1_000_000
 MAX_NAME_LENGTH = 64
+LEAST_TOLERANCE, MOST_TOLERANCE = 0.001, 1.0
 MAX_ENTRIES = {"parameters": 1024, "inputs": 32, "states": 5, "channels": 256}
 
 
@@ -152,6 +154,13 @@ def _prior(name: str, state: Table, bounds: tuple[float, float] | None, boundary
 
 def _solver(table: Table) -> SolverOptions:
     table.allow(*SolverOptions.__dataclass_fields__)
+    tolerance = table.number("tolerance", table.content.get("tolerance", TOLERATED_ERROR))
+    if not LEAST_TOLERANCE <= tolerance <= MOST_TOLERANCE:
+        raise table.error(
+            "tolerance",
+            f"is {tolerance:g}; give the error that you accept, in posterior deviations, from "
+            f"{LEAST_TOLERANCE:g} to {MOST_TOLERANCE:g}",
+        )
     return SolverOptions(
         step=table.positive("step", "0.01"),
         method=table.choice("method", METHODS),
@@ -164,4 +173,6 @@ def _solver(table: Table) -> SolverOptions:
         construction=table.choice("construction", ("galerkin", "spectral")),
         particles=table.whole("particles", 10, 10_000_000),
         seed=table.whole("seed", 0, 2**32 - 1) or 0,
+        tolerance=tolerance,
+        components=table.whole("components", 1, 4096),
     )

@@ -17,7 +17,7 @@ from scipy.linalg import expm
 from zakai.filters.arrays import Floats, Matrix, Vector
 from zakai.filters.formulas.toml_table import Table
 from zakai.filters.formulas.tree import Formula, Requirement, number
-from zakai.filters.kernels.bytecode import evaluate, is_zero
+from zakai.filters.kernels.bytecode import coefficients, evaluate, is_zero
 from zakai.filters.kernels.compiling import deferred, inlined
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.linear import affine, cholesky, times, transition
@@ -106,6 +106,23 @@ def _move_by_heun(
 
 
 @deferred
+def linear_transition(
+    eq: Equations, time: float, duration: float, inputs: Vector, undefined: Vector
+) -> tuple[Matrix, Vector, Matrix]:
+    """F, u and S of x' = F x + u + N(0, S), with the coefficients that hold at this time."""
+    dims = len(eq.states)
+    slope, push, noise = matrix(dims, dims), vector(dims), matrix(dims, dims)
+    for i in range(dims):
+        push[i] = coefficients(eq, i, time, inputs, slope[i], undefined)
+    failed, units = vector(1), vector(dims)
+    assign(noise.ravel(), covariance_at(eq, matrix(dims, 1), time, inputs, failed).ravel())
+    if failed[0]:
+        fill(undefined, 1.0)
+    fill(units, 1.0)
+    return transition(slope, push, noise, units, duration)
+
+
+@deferred
 def _move_linear(
     eq: Equations,
     time: float,
@@ -115,21 +132,7 @@ def _move_linear(
     points: Matrix,
     undefined: Vector,
 ) -> None:
-    dims = len(points)
-    corners, units, failed = matrix(dims, dims + 1), vector(dims), vector(dims + 1)
-    for i in range(dims):
-        corners[i, i + 1] = units[i] = abs(points[i, 0]) + abs(points[i, -1]) + 1
-    drift = drift_at(eq, corners, time, inputs, failed)
-    entries = covariance_at(eq, corners, time, inputs, failed)
-    slope, push, noise = matrix(dims, dims), vector(dims), matrix(dims, dims)
-    for i in range(dims):
-        push[i] = drift[i, 0]
-        for j in range(dims):
-            slope[i, j] = (drift[i, j + 1] - drift[i, 0]) / units[j]
-            noise[i, j] = entries[i * dims + j, 0]
-    if failed[0]:
-        fill(undefined, 1.0)
-    flow, shift, spread = transition(slope, push, noise, units, duration)
+    flow, shift, spread = linear_transition(eq, time, duration, inputs, undefined)
     assign(points.ravel(), affine(shift, flow, points).ravel())
     kicks = times(cholesky(spread, 1e-14), normals)
     add_scaled(points.ravel(), 1.0, kicks.ravel())

@@ -67,7 +67,7 @@ def smooth(
         segments = segments_of(row)
         out, done = np.empty((len(segments), model_filter.estimate_width)), 0
         while done < len(segments):
-            taken, status = solver.run(vector, segments[done:], out[done:], 0)
+            taken, status, _ = solver.run(vector, segments[done:], out[done:], 0)
             done += taken
             if status != Stop.DONE:
                 raise RowError(

@@ -14,7 +14,7 @@ from zakai.filters.recovery.mending import Mender
 from zakai.filters.recovery.restart import RESTART_DOUBT, Restart
 from zakai.filters.recovery.windows import REVIEW_PADDING, SIZES, SNUG_PADDING, Windows
 from zakai.filters.solvers.judgement import Header, Stop, estimate_width
-from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver
+from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver, try_segment
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 # Segments after a change of layout, and between later reviews. A review costs about fifty rows.
@@ -53,7 +53,8 @@ class Supervisor:
             if solver.holds(belief.vector):
                 break
         out, empty = np.empty((1, estimate_width(self.dims))), SegmentEditor(self.model).empty()
-        if solver.run(belief.vector, empty, out, 0)[1] == Stop.LOST:
+        belief, stop = try_segment(self.solvers, belief, empty[0], out[0], 0)
+        if stop == Stop.LOST:
             mean, variances = np.array([(s.prior.mean, s.prior.sd**2) for s in self.model.states]).T
             belief = Belief(layout, solver.normal(mean, np.diag(variances)))
             solver.add_doubt(belief.vector, RESTART_DOUBT)
@@ -77,7 +78,8 @@ class Supervisor:
             if is_unsettled:
                 end = min(end, index + max(1, int(-vector[Header.REVIEW_CLOCK])))
             mendable = self._mender.mendable(belief)
-            done, stop = solver.run(vector, segments[index:end], out[index:end], mendable)
+            done, stop, vector = solver.run(vector, segments[index:end], out[index:end], mendable)
+            belief = belief if vector is belief.vector else Belief(layout, vector)
             if layout.method != planned.method:
                 _mark_substituted(out[index : index + done])
             index += done

@@ -56,6 +56,7 @@ LARGEST_MOMENT = 1e250  # beyond this a step has overflowed, or soon would
 
 FINDINGS = np.dtype(
     [
+        ("tolerance", "f8"),  # the error that the user accepts, if the solver heeds that
         ("evidence", "f8"),  # the log-likelihood of the segment's readings and silence
         ("surprise", "f8"),  # how far that falls short of an ordinary one
         ("undefined_mass", "f8"),  # where a formula failed
@@ -115,7 +116,7 @@ def symptoms(found: Findings, segment: Vector) -> tuple[int, float]:
         (Flag.COARSE_SPAN, max(found.span_error, segment[Column.SPAN_DOUBT])),
         (Flag.UNDEFINED_FORMULA, undefined_error),
     ):
-        if error > TOLERATED_ERROR:
+        if error > (found.tolerance or TOLERATED_ERROR):
             causes, level = causes | cause, max(level, error)
     return causes, level
 
@@ -135,7 +136,7 @@ def conclude(
 
     An estimate is a row: the mean, the covariance by rows, the log-likelihood, then flag bits.
     """
-    if doubt <= TOLERATED_ERROR:
+    if doubt <= (found.tolerance or TOLERATED_ERROR):
         state[Header.CAUSES] = state[Header.REJECTIONS] = 0
     else:
         state[Header.CAUSES] = int(state[Header.CAUSES]) | causes or found.suspect

@@ -3,11 +3,15 @@
 from zakai.filters.model.description import FIXED_METHODS
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
 from zakai.filters.solvers.fixed.solver import FixedSolver
+from zakai.filters.solvers.kalman.solver import KalmanSolver
+from zakai.filters.solvers.mixture.solver import MixtureSolver
 from zakai.filters.solvers.particle.solver import ParticleSolver
 from zakai.filters.solvers.protocol import Solver
 
 SOLVERS: dict[str, type[Solver]] = {
     **dict.fromkeys(FIXED_METHODS, FixedSolver),
+    "kalman": KalmanSolver,
+    "mixture": MixtureSolver,
     "adaptive": AdaptiveSolver,
     "particle": ParticleSolver,
 }

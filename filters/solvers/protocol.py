@@ -14,9 +14,8 @@ from zakai.filters.solvers.judgement import HEADER
 
 Fields = dict[str, tuple[int, ...]]  # the name and shape of each part of a vector, in order
 
-ROOM_TO_SPARE = (
-    5  # `holds` divides its tolerances by this, so that a filter does not flit to and fro
-)
+# `holds` divides its tolerances by this, so that a filter does not flit to and fro.
+ROOM_TO_SPARE = 5
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Layout:
     """A method and its sizes: all that is needed to know what a state vector means."""
 
     method: str
-    size: int  # functions on each axis, or particles
+    size: int  # functions on each axis, particles, or the most components
     axes: tuple[Axis, ...] = ()  # of a fixed basis
     substeps: int = 1
     order: int = 0  # of the chaos expansion
@@ -66,24 +65,36 @@ class Cloud(NamedTuple):
     masses: Floats
 
 
+class Taken(NamedTuple):
+    done: int  # segments
+    stop: int
+    vector: Floats  # after them: the one that was given, unless its length changes
+
+
 class Solver(Protocol):
     """One method at one size. Only `run` and `add_doubt` change the vector that they are given."""
 
     layout: Layout
     stride: int  # segments that take a few tens of milliseconds
     nbytes: int
+    carries_spans: bool = False  # it integrates over open spans itself, so they need no replay
 
     @staticmethod
     def fields(model: Model, layout: Layout) -> Fields:
         """What follows the header in its vector. States are stored under these names."""
         ...
 
+    @staticmethod
+    def component_fields(model: Model) -> Fields:
+        """The same for each of any number of components that end the vector."""
+        return {}
+
     def prior(self) -> Floats: ...
 
     def normal(self, mean: Floats, covariance: Floats) -> Floats: ...
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
-        """Take segments, writing an estimate for each. Return how many, and a Stop."""
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
+        """Take segments, writing an estimate for each."""
         ...
 
     def holds(self, vector: Floats) -> bool:
@@ -111,5 +122,6 @@ def try_segment(
     solvers: Callable[[Layout], Solver], belief: Belief, segment: Floats, out: Floats, mendable: int
 ) -> tuple[Belief, int]:
     """On a copy, which is returned with the Stop."""
-    trial = belief.copy()
-    return trial, solvers(trial.layout).run(trial.vector, segment[None], out[None], mendable)[1]
+    solver = solvers(belief.layout)
+    _, stop, vector = solver.run(belief.vector.copy(), segment[None], out[None], mendable)
+    return Belief(belief.layout, vector), stop

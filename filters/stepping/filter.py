@@ -115,7 +115,7 @@ class Filter:
                 np.empty(len(out), np.int64),
             )
             listed = write_segments(eq.channels, eq.step, clock, *part, segments, spanning)
-            if listed or open_spans:
+            if (listed or open_spans) and not self.supervisor.solvers(belief.layout).carries_spans:
                 spans = OpenSpans(self.supervisor, self.editor, open_spans, check)
                 belief = spans.run(
                     belief, state.rows_seen + start, segments, spanning[:listed], out

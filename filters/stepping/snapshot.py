@@ -42,6 +42,10 @@ def _places(listed: str) -> Iterator[tuple[str, slice]]:
         yield name, slice(end, end := end + int(size or 1))
 
 
+def _width(listed: str) -> int:
+    return max(place.stop for _, place in _places(listed))
+
+
 def _unknown() -> ZakaiError:
     return ZakaiError(
         "the stored session is in a format that this release does not know; upgrade zakai",
@@ -94,7 +98,7 @@ class Snapshots:
     def _describe(self, state: FilterState, tables: list[Floats]) -> dict[str, Any]:
         def belief(held: Belief) -> orjson.Fragment:
             tables.append(held.vector)
-            return self._belief_header(held.layout)
+            return self._belief_header(held.layout, len(held.vector))
 
         return {
             "clock": _table(state.clock[None], self._clock, tables),
@@ -116,7 +120,11 @@ class Snapshots:
             if held["layout"]["method"] not in SOLVERS:
                 raise _unknown()
             layout = Layout.from_fields(held["layout"])
-            return Belief(layout, tables.next(held["vector"], self._belief_fields(layout))[0])
+            fields, of_component = self._belief_fields(layout)
+            parts = [tables.next(held["vector"], fields)]
+            if "components" in held:
+                parts.append(tables.next(held["components"], of_component))
+            return Belief(layout, np.concatenate([part.ravel() for part in parts]))
 
         clock, now = tables.next(described["clock"], self._clock)[0], belief(described["belief"])
         fit = tables.next(described["fit"], self._fit)
@@ -129,12 +137,19 @@ class Snapshots:
         )
         return FilterState(clock, now, fit, tuple(open_spans))
 
-    def _belief_fields(self, layout: Layout) -> str:
+    def _belief_fields(self, layout: Layout) -> tuple[str, str]:
+        """Those that every vector has, and those of each component that follows them."""
+        kind = SOLVERS[layout.method]
         header: Fields = {entry.name.lower(): () for entry in Header}
-        return _listed(header | SOLVERS[layout.method].fields(self._model, layout))
+        fixed = header | kind.fields(self._model, layout)
+        return _listed(fixed), _listed(kind.component_fields(self._model))
 
-    def _describe_belief(self, layout: Layout) -> orjson.Fragment:
-        described = {"layout": asdict(layout), "vector": (1, self._belief_fields(layout))}
+    def _describe_belief(self, layout: Layout, length: int) -> orjson.Fragment:
+        fields, of_component = self._belief_fields(layout)
+        described = {"layout": asdict(layout), "vector": (1, fields)}
+        if of_component:
+            count = (length - _width(fields)) // _width(of_component)
+            described["components"] = (count, of_component)
         return orjson.Fragment(orjson.dumps(described, option=orjson.OPT_SERIALIZE_NUMPY))
 
 
@@ -154,7 +169,7 @@ class _Tables:
         stored: dict[str, Floats] = {}
         for count, fields in described if isinstance(described[0], list) else [described]:
             places = dict(_places(fields))
-            width = max(place.stop for place in places.values())
+            width = _width(fields)
             numbers = np.frombuffer(self._data, "<f8", count * width, self._offset)
             self._offset += numbers.nbytes
             stored |= {name: numbers.reshape(count, width)[:, at] for name, at in places.items()}
@@ -163,6 +178,6 @@ class _Tables:
             for name, place in _places(wanted)
         ]
         table = np.concatenate(parts, axis=1, dtype=np.float64)
-        if stored or table.shape[1] != max(place.stop for _, place in _places(wanted)):
+        if stored or table.shape[1] != _width(wanted):
             raise _unknown()
         return np.ascontiguousarray(table)

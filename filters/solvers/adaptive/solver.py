@@ -24,7 +24,15 @@ from zakai.filters.solvers.judgement import (
     Stop,
     estimate_width,
 )
-from zakai.filters.solvers.protocol import ROOM_TO_SPARE, Cloud, Fields, Layout, blank_state
+from zakai.filters.solvers.protocol import (
+    ROOM_TO_SPARE,
+    Cloud,
+    Fields,
+    Layout,
+    Solver,
+    Taken,
+    blank_state,
+)
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 _NO_BLUR = np.empty((0, 0))
@@ -38,7 +46,7 @@ ONE_STATE_TOLERANCE, SHAPE_TOLERANCE, LAST_SERIES_TOLERANCE = 1e-4, 0.04, 0.2
 _series = lru_cache(maxsize=16)(make_series)
 
 
-class AdaptiveSolver:
+class AdaptiveSolver(Solver):
     def __init__(self, model: Model, eq: Equations, layout: Layout) -> None:
         self.model = model
         self.eq = eq
@@ -112,11 +120,12 @@ class AdaptiveSolver:
     def top_size(self, vector: Floats) -> float:
         return float(np.linalg.norm(self.view(vector).coefficients[self.series.first_top :]))
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
         substeps, tolerance = self.layout.substeps, self.tolerance
-        return run_segments(
+        done, stop = run_segments(
             self.eq, self.series, substeps, tolerance, mendable, vector, segments, out
         )
+        return Taken(done, stop, vector)
 
     def holds(self, vector: Floats) -> bool:
         out, empty = np.empty((1, estimate_width(self.dims))), SegmentEditor(self.model).empty()

@@ -17,7 +17,15 @@ from zakai.filters.solvers.judgement import (
     Stop,
     estimate_width,
 )
-from zakai.filters.solvers.protocol import ROOM_TO_SPARE, Cloud, Fields, Layout, blank_state
+from zakai.filters.solvers.protocol import (
+    ROOM_TO_SPARE,
+    Cloud,
+    Fields,
+    Layout,
+    Solver,
+    Taken,
+    blank_state,
+)
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 # The spectral tail, by dimension, above which a finer basis is taken if there is one.
@@ -28,7 +36,7 @@ KINKED_TAIL_TOLERANCE = 1e-3
 CONTACT_TOLERANCE, MOVABLE_CONTACT_TOLERANCE = 1e-2, 1e-5
 
 
-class FixedSolver:
+class FixedSolver(Solver):
     def __init__(
         self, model: Model, eq: Equations, layout: Layout, operators: Operators, movable: bool
     ) -> None:
@@ -104,8 +112,9 @@ class FixedSolver:
             pair = pair @ self.operators.ladder.rungs[self.operators.tables.half_step]
         return np.asarray(pair / (self.grid.root_weights @ pair[0]))
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
-        return run_segments(self._setup, mendable, vector, segments, out)
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
+        done, stop = run_segments(self._setup, mendable, vector, segments, out)
+        return Taken(done, stop, vector)
 
     def holds(self, vector: Floats) -> bool:
         out, empty = np.empty((1, estimate_width(self.dims))), SegmentEditor(self.model).empty()

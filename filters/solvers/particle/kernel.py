@@ -17,7 +17,7 @@ from zakai.filters.channels.likelihood import (
     log_likelihood,
 )
 from zakai.filters.channels.spans import assess_spans
-from zakai.filters.flags import TOLERATED_ERROR, Flag
+from zakai.filters.flags import Flag
 from zakai.filters.kernels.compiling import deferred, kernel, routine
 from zakai.filters.kernels.equations import Boundary, Equations
 from zakai.filters.kernels.linear import (
@@ -98,7 +98,7 @@ def take_segment(
     weights, families = cloud[0], cloud[-1]
     points = trial[first + count : len(trial) - count].reshape((dims, count))
     found, undefined, survivors = blank(FINDINGS), vector(count), float(count)
-    segment[Column.EXPOSURE] = 0.0
+    found.tolerance, segment[Column.EXPOSURE] = eq.tolerance, 0.0
     if dot(weights, weights) * count > 2:
         _resample(eq, random, weights, points, families)
     doubtful = dot(doubt.ravel(), doubt.ravel()) > 0
@@ -273,6 +273,6 @@ def _update_doubt(
     causes, level = symptoms(found, segment)
     add_scaled(doubt.ravel(), max(level**2 - present, 0.0), covariance.ravel())
     found.suspect = Flag.FEW_PARTICLES.value
-    if sampling > TOLERATED_ERROR**2:
+    if sampling > found.tolerance**2:
         causes |= Flag.FEW_PARTICLES
     return causes, max(level, math.sqrt(present + sampling))

@@ -12,10 +12,10 @@ from zakai.filters.solvers.judgement import (
 )
 from zakai.filters.solvers.particle.families import sampling_variance
 from zakai.filters.solvers.particle.kernel import DOUBT, DRAWS, take_segment
-from zakai.filters.solvers.protocol import Cloud, Fields, Layout
+from zakai.filters.solvers.protocol import Cloud, Fields, Layout, Solver, Taken
 
 
-class ParticleSolver:
+class ParticleSolver(Solver):
     def __init__(self, model: Model, eq: Equations, layout: Layout) -> None:
         self.model = model
         self.eq = eq
@@ -52,11 +52,11 @@ class ParticleSolver:
             [np.zeros(self._first), weights, points.ravel(), np.arange(len(weights))]
         )
 
-    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> tuple[int, int]:
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
         # Each segment has a stream of its own, so that the state need only count them.
         random = np.random.default_rng([self.model.solver.seed, 2, int(vector[DRAWS])])
         stop = take_segment(self.eq, self.layout.substeps, random, vector, segments[0], out[0])
-        return int(stop == Stop.DONE), stop
+        return Taken(int(stop == Stop.DONE), stop, vector)
 
     def holds(self, vector: Floats) -> bool:
         return True

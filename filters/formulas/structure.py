@@ -1,0 +1,63 @@
+"""Which directions of the state a formula is nonlinear in."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.formulas.tree import FAR, Formula
+
+# These can hide a narrow feature between the points of a small quadrature rule.
+_DETAILED = frozenset(["exp", "sin", "cos", "tan", "tanh", "atan", "/"])
+
+
+def affine_parts(formula: Formula, states: frozenset[str]) -> Iterator[Formula]:
+    """Its largest sub-expressions that are affine in the states, and read some."""
+    if formula.is_affine(states):
+        yield from [formula] if formula.names() & states else []
+        return
+    for arg in formula.args:
+        yield from affine_parts(arg, states)
+
+
+def nonlinear_names(formula: Formula, states: frozenset[str]) -> frozenset[str]:
+    """The states that it reads other than in terms that are linear."""
+    if formula.is_affine(states):
+        return frozenset()
+    varying = [arg for arg in formula.args if arg.names() & states]
+    is_scaled = len(varying) == 1 and (
+        formula.op == "*" or (formula.op == "/" and varying[0] is formula.args[0])
+    )
+    if formula.op in ("+", "-", "neg") or is_scaled:
+        return frozenset().union(*(nonlinear_names(arg, states) for arg in varying))
+    return formula.names() & states
+
+
+def features(formulas: Iterable[Formula], states: Sequence[str], bounded: frozenset[str]) -> Floats:
+    """Independent rows A, as few as can be seen, such that the formulas depend on A x alone.
+
+    A `bounded` state is wrapped or reflected before it is read, so it is a feature by itself.
+    """
+    names, unit = frozenset(states), np.eye(len(states))
+    corners = dict(zip(states, FAR * np.eye(len(states), len(states) + 1), strict=True))
+    rows: list[Floats] = []
+    for part in (part for formula in formulas for part in affine_parts(formula, names)):
+        read = part.names()
+        if read <= names - bounded and len(read) > 1:
+            values = part.evaluate(corners)
+            rows.append((values[:-1] - values[-1]) / FAR)
+        else:
+            rows += [unit[i] for i, name in enumerate(states) if name in read]
+    kept = np.empty((0, len(states)))
+    for row in sorted((row for row in rows if row.any()), key=np.count_nonzero):
+        longer = np.vstack([kept, row / np.abs(row).max()])
+        if np.linalg.matrix_rank(longer / (np.abs(longer).max(axis=0) + 1e-300)) > len(kept):
+            kept = longer
+    return kept
+
+
+def has_detail(formula: Formula, states: frozenset[str]) -> bool:
+    if formula.is_affine(states):
+        return False
+    is_own = formula.op in _DETAILED and bool(formula.args[-1].names() & states)
+    return is_own or formula.has_kinks() or any(has_detail(arg, states) for arg in formula.args)

@@ -1,0 +1,1 @@
+"""The square-root Kalman filter, for linear, normal models."""

@@ -1,0 +1,116 @@
+"""The mixture behind the Solver protocol."""
+
+from functools import cached_property
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.model.description import Model
+from zakai.filters.model.integrals import span_channels, with_integrals
+from zakai.filters.motion.transitions import usual_transitions
+from zakai.filters.solvers.judgement import WORST_ERROR
+from zakai.filters.solvers.mixture.components import Mixture
+from zakai.filters.solvers.mixture.form import form_of
+from zakai.filters.solvers.mixture.kernel import (
+    COVERED,
+    Entry,
+    Problem,
+    pack,
+    run_segments,
+    set_up,
+    unpack,
+)
+from zakai.filters.solvers.mixture.moments import raise_doubt
+from zakai.filters.solvers.mixture.priors import prior_mixture
+from zakai.filters.solvers.mixture.tuning import tuning_for
+from zakai.filters.solvers.normal_sums import NormalSum, NormalSumSolver
+from zakai.filters.solvers.protocol import Fields, Layout, Taken
+
+MOST_INTEGRALS = 8  # each is a coordinate of every component
+
+
+def carried_spans(model: Model) -> list[int]:
+    spans = span_channels(model)
+    return spans if len(spans) <= MOST_INTEGRALS else []
+
+
+class MixtureSolver(NormalSumSolver):
+    def __init__(self, model: Model, eq: Equations, layout: Layout) -> None:
+        super().__init__(model, eq, layout)
+        spans = carried_spans(model)
+        self.carries_spans = bool(spans)
+        self.coordinates = self.dims + len(spans)
+        self.tuning = tuning_for(layout.size, model.solver.tolerance)
+        self.stride = 256  # the kernel returns sooner if its work is heavy
+        self._first = COVERED + len(spans)
+        counted = [self.dims + i for i, c in enumerate(spans) if model.channels[c].is_counted]
+        models = model, with_integrals(model) if spans else model
+        forms = [form_of(each, self.coordinates, counted) for each in models]
+        transitions = [
+            usual_transitions(
+                form.eq,
+                model.default_inputs(),
+                bool(each.motion.names & set(model.inputs)),
+                form.is_linear,
+            )
+            for each, form in zip(models, forms, strict=True)
+        ]
+        self.nbytes = 2 * forms[0].numbers.nbytes
+        exact = model.is_linear_gaussian
+        self.setup = set_up(
+            Problem(*forms, *transitions, np.array(spans, np.int64), self.tuning, exact)
+        )  # type: ignore[call-arg, arg-type]
+
+    @staticmethod
+    def fields(model: Model, layout: Layout) -> Fields:
+        entries: Fields = {entry.name.lower(): () for entry in Entry}
+        return entries | {"covered": (len(carried_spans(model)),)}
+
+    @staticmethod
+    def component_fields(model: Model) -> Fields:
+        dims = len(model.states) + len(carried_spans(model))
+        logs: Fields = {"log_weight": (), "rival_log_weight": ()}
+        return logs | {"mean": (dims,), "rival_shift": (dims,), "covariance": (dims, dims)}
+
+    @cached_property
+    def _prior(self) -> Mixture:
+        return prior_mixture(self.model, self.coordinates)
+
+    def prior(self) -> Floats:
+        return pack(np.zeros(self._first), self._prior)
+
+    def from_sum(self, parts: NormalSum) -> Floats:
+        count, dims = parts.means.shape
+        extra = self.coordinates - dims
+        mix = Mixture(
+            np.log(np.column_stack([parts.weights] * 2) + 1e-300),
+            np.pad(parts.means, ((0, 0), (0, extra))),
+            np.zeros((count, self.coordinates)),
+            np.pad(parts.covariances, ((0, 0), (0, extra), (0, extra))),
+        )
+        return pack(np.zeros(self._first), mix)
+
+    def mixture(self, vector: Floats, dims: int | None = None) -> Mixture:
+        dims = dims or self.coordinates
+        return unpack(vector[self._first :].reshape(-1, 2 + dims * (dims + 2)), dims)
+
+    def with_mixture(self, vector: Floats, mix: Mixture) -> Floats:
+        return pack(vector[: self._first], mix)
+
+    def parts(self, vector: Floats) -> NormalSum:
+        logs, means, _, covariances = self.mixture(vector)
+        dims = self.dims
+        return NormalSum(np.exp(logs[:, 0]), means[:, :dims], covariances[:, :dims, :dims])
+
+    def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
+        return Taken(*run_segments(self.setup, self.coordinates, vector, segments, out))
+
+    def doubt(self, vector: Floats) -> float:
+        return float(vector[Entry.DOUBT])
+
+    def add_doubt(self, vector: Floats, level: float) -> None:
+        mix, level = self.mixture(vector), min(level, WORST_ERROR)
+        raise_doubt(self.eq.circles, mix, level)
+        vector[Entry.DOUBT] = max(vector[Entry.DOUBT], level)
+        vector[:] = self.with_mixture(vector, mix)

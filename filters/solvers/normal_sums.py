@@ -1,0 +1,137 @@
+"""What is asked of a density that is a sum of normals, whichever solver holds it."""
+
+from abc import abstractmethod
+from functools import cache
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from zakai.filters.arrays import Floats
+from zakai.filters.kernels.equations import Equations
+from zakai.filters.model.description import Model, State
+from zakai.filters.motion.base import confine
+from zakai.filters.solvers.mixture.rules import Detail, normal_rule
+from zakai.filters.solvers.protocol import Cloud, Layout, Solver
+
+REACH = 6.0  # deviations of a component that are drawn
+VISIBLE = 1e-5  # the weight of a component that an axis must cover
+NARROWEST = 0.6  # of a grid's cell: a thinner component is drawn this wide, so as not to be missed
+FINE_POINTS = 1 << 16
+WIDER = 1.25  # even points are spread so much more than a component, for the tails' sake
+
+
+class NormalSum(NamedTuple):
+    weights: Floats
+    means: Floats  # [component, state]
+    covariances: Floats
+
+    def over(self, states: tuple[int, ...]) -> "NormalSum":
+        chosen = list(states)
+        return NormalSum(
+            self.weights, self.means[:, chosen], self.covariances[:, chosen][..., chosen]
+        )
+
+    @property
+    def roots(self) -> Floats:
+        """Square roots of the covariances, which may be singular or in very different units."""
+        sd = np.sqrt(np.einsum("kii->ki", self.covariances))
+        unit = np.where(sd > 0, sd, 1.0)
+        values, vectors = np.linalg.eigh(self.covariances / unit[:, :, None] / unit[:, None, :])
+        return np.asarray(sd[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None, :])
+
+
+@cache
+def even_points(dims: int) -> Floats:
+    """Sobol's points in the unit cube, as [coordinate, point]."""
+    from scipy.stats import qmc  # slow to import, and only needed here
+
+    return np.asarray(qmc.Sobol(dims, rng=0).random(FINE_POINTS).T)
+
+
+class NormalSumSolver(Solver):
+    def __init__(self, model: Model, eq: Equations, layout: Layout) -> None:
+        self.model = model
+        self.eq = eq
+        self.layout = layout
+        self.dims = len(model.states)
+
+    @abstractmethod
+    def parts(self, vector: Floats) -> NormalSum: ...
+
+    @abstractmethod
+    def from_sum(self, parts: NormalSum) -> Floats: ...
+
+    def normal(self, mean: Floats, covariance: Floats) -> Floats:
+        return self.from_sum(NormalSum(np.ones(1), mean[None], covariance[None]))
+
+    def holds(self, vector: Floats) -> bool:
+        return True
+
+    def cloud(self, vector: Floats) -> Cloud:
+        parts, rule = self.parts(vector), normal_rule(self.dims, Detail.SMOOTH)
+        points = parts.means[:, :, None] + parts.roots @ rule[:-1]
+        return self._inside(np.hstack(list(points)), np.outer(parts.weights, rule[-1]).ravel())
+
+    def _inside(self, points: Floats, masses: Floats, states: tuple[int, ...] = ()) -> Cloud:
+        points = np.ascontiguousarray(points)
+        if any(state.boundary != "open" for state in self.model.states):
+            confine(self.eq.states[list(states)] if states else self.eq.states, points)
+        return Cloud(points, masses / masses.sum())
+
+    def fine_rule(self, vector: Floats, states: tuple[int, ...]) -> Cloud:
+        """Each component gets even points in proportion to the root of its weight."""
+        parts = self.parts(vector).over(states)
+        shares = np.sqrt(parts.weights) / np.sqrt(parts.weights).sum()
+        counts = 2 ** np.floor(np.log2(FINE_POINTS * shares + 16)).astype(int)
+        points, masses = [], []
+        for weight, mean, root, count in zip(*parts[:2], parts.roots, counts, strict=True):
+            if len(states) == 1:
+                z = REACH * ((2 * np.arange(count) + 1) / count - 1)[None]
+                own = np.exp(-(z[0] ** 2) / 2)
+            else:
+                z = WIDER * ndtri(even_points(len(states))[:, :count])
+                own = np.exp((z * z).sum(axis=0) * (WIDER**-2 - 1) / 2)
+            points.append(mean[:, None] + root @ z)
+            masses.append(weight * own / own.sum())
+        return self._inside(np.hstack(points), np.concatenate(masses), states)
+
+    def extent(self, vector: Floats, state: int) -> tuple[float, float, float]:
+        """The ends of what can be seen of a marginal, and the deviation of a typical component."""
+        weights, means, covariances = self.parts(vector).over((state,))
+        sd, seen = np.sqrt(covariances.ravel()), weights > VISIBLE
+        reach = sd * np.sqrt(2 * np.log(np.maximum(weights / VISIBLE, 1)))
+        lower, upper = (means.ravel() - reach)[seen].min(), (means.ravel() + reach)[seen].max()
+        return lower, upper, float(weights @ sd)
+
+    def marginal(self, vector: Floats, states: tuple[int, ...], axes: list[Floats]) -> Floats:
+        weights, means, covariances = self.parts(vector).over(states)
+        cells = NARROWEST * np.array([axis[1] - axis[0] for axis in axes])
+        values, vectors = np.linalg.eigh(covariances / np.outer(cells, cells))
+        values = np.maximum(values, 1.0)
+        whiten = vectors / cells[:, None] / np.sqrt(values)[:, None, :]
+        heights = weights / np.sqrt(2 * np.pi * values).prod(axis=1) / cells.prod()
+        sd = np.sqrt(np.einsum("kii->ki", covariances)) + cells
+        density = np.zeros([len(axis) for axis in axes])
+        for k in np.flatnonzero(weights > 1e-12):
+            each = zip(states, axes, means[k], sd[k], strict=True)
+            for images in product(*(_images(self.model.states[i], *rest) for i, *rest in each)):
+                offsets = np.ix_(*(offset for _, offset in images))
+                z = [sum(map(np.multiply, offsets, column)) for column in whiten[k].T]
+                places = np.ix_(*(place for place, _ in images))
+                density[places] += heights[k] * np.exp(-sum(map(np.square, z)) / 2)
+        return density
+
+
+def _images(state: State, axis: Floats, mean: float, sd: float) -> list[tuple[Floats, Floats]]:
+    """The places on an axis that a component reaches, directly or wrapped or reflected, each with
+    its offset from the mean."""
+    offsets = [axis - mean]
+    if state.period:
+        turns = min(int(REACH * sd / state.period + 0.5), 8)
+        offsets = [state.wrapped(axis - mean) + n * state.period for n in range(-turns, turns + 1)]
+    elif state.range and state.boundary == "reflecting":
+        offsets += [2 * wall - axis - mean for wall in state.range]
+    places = [np.flatnonzero(np.abs(offset) < REACH * sd) for offset in offsets]
+    return [(at, offset[at]) for at, offset in zip(places, offsets, strict=True) if len(at)]
