@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.increment import Increment
@@ -13,8 +12,8 @@ from zakai.filters.formulas.tree import Formula, number
 from zakai.filters.model.description import Model
 from zakai.filters.rows import NULL, Rows
 
-LONGEST_STEP = 0.06  # for rates near one
-RUNS = 4
+LONGEST_STEP = 0.08  # for rates near one
+RUNS = 12  # small ones, which stay in the cache
 
 
 class Reference(NamedTuple):
@@ -79,7 +78,7 @@ class _Run:
     def _integrate(self, duration: float) -> None:
         for integral, channel in zip(self.integrals, self.model.channels, strict=True):
             if not isinstance(channel, Sample):
-                integral += duration * self.at(channel.signal, self.x)
+                integral[:] += duration * self.at(channel.signal, self.x)
 
     def _move(self, step: float) -> None:
         """Heun's method, then at a wall the push that the path's bridge needed."""
@@ -88,7 +87,7 @@ class _Run:
         draws, variances = self.random.standard_normal((motion.sources, count)), []
         for kick, row in zip(kicks, motion.noise, strict=True):
             sizes = [(self.at(f, x), d) for f, d in zip(row, draws, strict=True) if f != number(0)]
-            kick += math.sqrt(step) * sum(size * draw for size, draw in sizes)
+            kick[:] += math.sqrt(step) * sum(size * draw for size, draw in sizes)
             variances.append(step * sum(size**2 for size, _ in sizes))
         guess = x + kicks + step * np.array(np.broadcast_arrays(*slopes, x[0])[:-1])
         self.time, self.x = self.time + step, x + kicks
@@ -110,8 +109,10 @@ class _Run:
                     self.at(channel.noise, self.x),
                 )
                 miss = miss - channel.period * np.rint(miss / (channel.period or 1))
-                law = stats.t(channel.df) if channel.df else stats.norm()
-                self.logs += law.logpdf(miss / noise) - np.log(noise)
+                square, df = (miss / noise) ** 2, channel.df
+                self.logs -= (
+                    np.log(noise) + ((df + 1) * np.log1p(square / df) if df else square) / 2
+                )
             elif channel.watches and value != NULL:
                 self.logs -= integral
                 self.logs += value * np.log(self.at(channel.signal, self.x)) if value > 0 else 0

@@ -10,7 +10,7 @@ from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.formulas.tree import FAR, LARGEST_RESULT, Formula
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, leaf
 from zakai.filters.kernels.equations import Equations
-from zakai.filters.kernels.vectors import assign, fill, matrix, vector
+from zakai.filters.kernels.vectors import assign, decay, fill, matrix, vector
 
 CHUNK = 512  # points at a time, so that the stack stays in cache
 
@@ -192,6 +192,9 @@ def _function_of_one(op: int, x: Vector, numbers: Vector) -> None:
         length = int(numbers[0])
         for i in range(len(x)):
             x[i] = _look_up(x[i], numbers[1 : 1 + length], numbers[1 + length :])
+    elif op == Op.EXP:
+        for i in range(len(x)):
+            x[i] = decay(x[i]) if x[i] < 700 else x[i] * math.inf
     else:
         for i in range(len(x)):
             x[i] = _function(op, x[i])
@@ -227,8 +230,6 @@ def _function(op: int, x: float) -> float:
         return math.cosh(x)
     if op == Op.TANH:
         return math.tanh(x)
-    if op == Op.EXP:
-        return math.exp(x)
     if op == Op.LOG:
         return math.log(x)
     return math.sqrt(x) if op == Op.SQRT else abs(x)

@@ -23,7 +23,7 @@ def _float_from_bits(context: Any, bits: Any) -> Any:
 
 @inlined
 def decay(x: float) -> float:
-    """exp(x) for x <= 0, good to 1e-14, in a form that vectorises. Below -600 it is zero.
+    """exp(x) for x up to 700, good to 1e-14, in a form that vectorises. Below -600 it is zero.
 
     It is 2ⁿ exp(r), with a Taylor series for |r| < ½ log 2. Its plain twin is math.exp.
     """

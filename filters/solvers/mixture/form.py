@@ -72,7 +72,7 @@ def form_of(model: Model, dims: int, counted: Sequence[int]) -> Form:
         is_detailed = any(has_detail(formula, frozenset(names)) for formula in formulas)
         tables += _tables(features(formulas, names, bounded), is_kinked, is_kinked or is_detailed)
         if not place:
-            tables += _tables(np.eye(3), True, True)
+            tables += _tables(np.eye(3), True, False)
     starts = np.cumsum([0, *(table.size for table in tables)])
     return Form(
         eq=encode(model),

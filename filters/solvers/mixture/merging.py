@@ -30,7 +30,6 @@ from zakai.filters.solvers.mixture.components import (
 from zakai.filters.solvers.mixture.tuning import Tuning
 
 NEGLIGIBLE = -30.0  # a log weight; readings promote less than this once in 1e13 runs
-NEIGHBOURS = 3
 FINEST = 1e-8  # of the whole variance: finer detail is not worth a component
 STANDS_OUT = 3.0  # nats of a light component's peak over the merged density there
 
@@ -126,9 +125,10 @@ def _merge_in_order(
             for j in range(size):
                 distances[j] += (places[a, j] - places[a, size]) ** 2
         partner, least, shape = -1, bar, 0.0
-        for _ in range(min(NEIGHBOURS, size)):
-            j = _take_nearest(distances[:size])
-            cost, error = _cost(kept, j, size, tuning, blur, work)
+        for j in _three_nearest(distances[:size]):
+            if j < 0:
+                break
+            cost, error = _cost(kept, j, size, tuning, blur, least, work)
             if cost + spent[j] < least:
                 partner, least, shape = j, cost + spent[j], error
                 if least < bar / 8:
@@ -156,20 +156,28 @@ def _place(
 
 
 @leaf
-def _take_nearest(distances: Vector) -> int:
-    nearest, least = 0, math.inf
+def _three_nearest(distances: Vector) -> tuple[int, int, int]:
+    """With -1 for each that is lacking."""
+    one = two = three = -1
+    nearest = second = third = math.inf
     for j in range(len(distances)):
-        if distances[j] < least:
-            nearest, least = j, distances[j]
-    distances[nearest] = math.inf
-    return nearest
+        distance = distances[j]
+        if distance >= third:
+            continue
+        if distance < nearest:
+            one, two, three, nearest, second, third = j, one, two, distance, nearest, second
+        elif distance < second:
+            two, three, second, third = j, two, distance, second
+        else:
+            three, third = j, distance
+    return one, two, three
 
 
 @deferred_leaf
 def _cost(
-    mix: Mixture, j: int, k: int, tuning: Tuning, blur: Blur, work: Matrix
+    mix: Mixture, j: int, k: int, tuning: Tuning, blur: Blur, bar: float, work: Matrix
 ) -> tuple[float, float]:
-    """What merging is worth, and its χ²."""
+    """What merging is worth, or at least the bar; and its χ²."""
     dims = mix.means.shape[1]
     root, change, gap = work[:dims], work[dims : 2 * dims], work[2 * dims]
     reciprocals = work[2 * dims + 1]
@@ -183,7 +191,12 @@ def _cost(
             change[a, b] = change[b, a] = one[a, b] - other[a, b]
     add_blur(blur, mix.means[j], root)
     factorise(root, reciprocals)
-    apart = whiten(root, reciprocals, gap)
+    apart, lost = whiten(root, reciprocals, gap), 0.0
+    log_weight = max(log_interest(mix, j), log_interest(mix, k)) + min(p, q)
+    if apart > 2 * STANDS_OUT and apart / 2 > STANDS_OUT - math.log(q):
+        lost = tuning.keeping * math.sqrt(math.exp(log_weight) * q * apart)
+        if lost > bar:
+            return lost, 0.0
     for a in range(dims):
         whiten(root, reciprocals, change[a])
     for a in range(dims):
@@ -203,11 +216,7 @@ def _cost(
     fourth += 36 * tilt * along * unlike
     error = (p * q) ** 2 * (abs(third) / 6 + abs(fourth) / 24)
     error /= max(1 - p * q * apart, 1e-4)  # cumulants do not grow once two peaks are clear
-    log_weight = max(log_interest(mix, j), log_interest(mix, k)) - math.log(max(p, q))
-    cost = error * math.exp(tuning.interest * log_weight)
-    if apart / 2 > STANDS_OUT - math.log(q):
-        cost += tuning.keeping * math.sqrt(math.exp(log_weight) * q * apart)
-    return cost, error
+    return lost + error * math.exp(tuning.interest * log_weight), error
 
 
 @leaf

@@ -25,7 +25,7 @@ class Detail(IntEnum):
 
 
 _LATTICE_SPACING = {1: (0.0, 0.55, 0.08), 2: (0.0, 1.15, 0.45)}  # by dimension and Detail
-_TURNS = (1, 3, 10)  # of each shell, by Detail
+_TURNS = (1, 1, 10)  # of each shell, by Detail
 
 
 @cache

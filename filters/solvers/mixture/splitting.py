@@ -106,7 +106,7 @@ def worst_direction(rule: Matrix, energies: Vector, direction: Vector, work: Mat
             for p in range(len(weights)):
                 entry += energies[p] * rule[i, p] * rule[j, p]
             work[i, j] = work[j, i] = entry
-    for _ in range(6):  # power iteration on work² + tilt tiltᵀ
+    for _ in range(3):  # power iteration on work² + tilt tiltᵀ
         along = dot(tilt, direction)
         for i in range(n):
             image[i] = dot(work[i], direction)
