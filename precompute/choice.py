@@ -11,9 +11,8 @@ from zakai.filters.model.description import FIXED_METHODS, Model
 from zakai.filters.recovery.mending import SPARE_PARTICLES
 from zakai.filters.solvers.adaptive.solver import SERIES_SIZES
 from zakai.filters.solvers.kalman.solver import suits_kalman
-from zakai.filters.solvers.mixture.tuning import most_components
+from zakai.filters.solvers.mixture.solver import mixture_layout
 from zakai.filters.solvers.protocol import Layout, Plan
-from zakai.precompute.far_mass import WORST_UNSEEN, far_mass_error
 from zakai.precompute.fixed_layouts import (
     MOST_DECAYING,
     OptionError,
@@ -45,7 +44,10 @@ class Candidate(NamedTuple):
 def choose_plan(model: Model, progress: Progress) -> tuple[Plan, Solvers]:
     chooser = _Chooser(model, progress)
     try:
-        return chooser.plan(), chooser.solvers
+        plan = chooser.plan()
+        method, is_nonlinear = plan.layout.method, not model.is_linear_gaussian
+        is_blind = method == "particle" or (method == "adaptive" and len(model.states) > 1)
+        return replace(plan, is_witnessed=is_blind and is_nonlinear), chooser.solvers
     except OptionError as error:
         raise ModelError(f"{model.name}: {error}") from None
 
@@ -126,7 +128,7 @@ class _Chooser:
 
     def mixture(self, method: str) -> Candidate:
         """There is nothing to choose, since it adapts on line. Its error is only measured."""
-        layout = Layout(method, self.options.components or most_components(self.options.tolerance))
+        layout = mixture_layout(self.model)
         check_memory(self.model, layout)
         self.progress("measuring the error on simulated data")
         reason = "it splits and merges its components on line"
@@ -253,14 +255,6 @@ class _Chooser:
         )
         if "t" in self.model.motion_names:
             plan = self.refine_substeps(plan, 16)
-        if self.dims > 1 and not self.model.motion.has_linear_mean:
-            self.progress("looking for mass far from the peak")
-            unseen = far_mass_error(self.model, plan, self.pilot.drift_rate())
-            if unseen > WORST_UNSEEN:
-                reason = f"{plan.reason}, but it misses mass far from the peak, with no flag"
-                error = max(plan.estimated_error or 0, unseen)
-                plan = replace(plan, reason=reason, estimated_error=error)
-                shortfall += 1 + unseen  # any method that flags its errors is better
         return Candidate(plan, shortfall)
 
     def particle(self, method: str) -> Candidate:

@@ -179,7 +179,7 @@ class _Search:
                 for a, r in zip(planned.axes, ranges, strict=False)
             )
             model_filter = Solvers(model, may_move(model)).filter(
-                replace(self.plan, layout=replace(planned, axes=axes))
+                replace(self.plan, layout=replace(planned, axes=axes), is_witnessed=False)
             )
             t0 = model_filter.default_t0(float(self.rows.times[0])) if self.t0 is None else self.t0
             table = model_filter.advance(model_filter.start(t0), self.rows, self.check)[1].table

@@ -18,7 +18,7 @@ from zakai.filters.posterior.fit_check import summarise
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.marginals import marginal
 from zakai.filters.posterior.questions import Answer, answer, parse_questions
-from zakai.filters.posterior.adjoint_smoother import smooth
+from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.estimates import Density, Estimates
 from zakai.filters.stepping.filter import Filter

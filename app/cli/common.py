@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-METHOD_HELP = "In place of the model's: auto, splitting, chaos, yau, euler, adaptive or particle."
+METHOD_HELP = (
+    "In place of the model's: auto, splitting, chaos, yau, euler, kalman, mixture, "
+    "adaptive or particle."
+)
 COMPILER_QUIET_SECONDS = 3
 
 

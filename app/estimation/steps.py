@@ -13,7 +13,7 @@ from zakai.app.wire.encode import MEAN, ROW, SEQ, estimates_of, records_of
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError, RowError
 from zakai.filters.posterior.questions import Question, answer
-from zakai.filters.posterior.adjoint_smoother import Visitor, smooth
+from zakai.filters.posterior.smoother import Visitor, smooth
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.filter import Applied, Check, Filter
 from zakai.filters.stepping.track import Track

@@ -16,9 +16,10 @@ from zakai.app.routes.common import (
     returns,
     state_names,
 )
+from zakai.app.sessions.recent import stored_recent
 from zakai.app.sessions.session import FRAMES_KEPT
 from zakai.app.wire import shapes
-from zakai.app.wire.encode import latest_estimate
+from zakai.app.wire.encode import latest_estimate, smoothed_of
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.marginals import state_indices
 from zakai.filters.posterior.questions import answer, parse_questions
@@ -78,6 +79,27 @@ async def get_answers(request: Request, session_id: SessionId, ask: Ask) -> Resp
     )
     flags = latest["flags"] if latest else []
     return reply({"seq": record.seq, "t": state.time, "flags": flags, "answers": answers})
+
+
+@router.get("/smoothed", responses=returns(shapes.Smoothed))
+async def get_smoothed(
+    request: Request,
+    session_id: SessionId,
+    lag: Annotated[int, Query(ge=0, le=shapes.MOST_LAG, description="Rows back.")] = 10,
+) -> Response:
+    """The last row and the `lag` before it, each estimated from all the rows so far."""
+    service = permitted(request, "read", session_id)
+    if live := service.writers.live.get(session_id):
+        await service.writers.committer.flush(live)
+    record, served, track = await service.view(session_id)
+    first = max(record.rows - lag, 1)
+    recent = await stored_recent(service.store, served, record, track, first)
+
+    def work(check: Check) -> Response:
+        records = recent.from_row(served, first, check).smoothed(served, check)
+        return reply(smoothed_of(served.dims, records, record.seq, record.rows))
+
+    return await service.workers.job(work)
 
 
 @router.get("/forecast", responses=returns(shapes.Forecasts))

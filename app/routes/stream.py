@@ -9,13 +9,15 @@ from fastapi import APIRouter, WebSocket
 from pydantic import BaseModel, Field
 
 from zakai.app.estimation.densities import density_message
+from zakai.app.estimation.workers import Check
 from zakai.app.routes.common import permitted, state_names
 from zakai.app.routes.sockets import Inbox, Socket, accepted
+from zakai.app.sessions.recent import Recent, stored_recent
 from zakai.app.sessions.session import Session
 from zakai.app.sessions.writers import Opening
 from zakai.app.wire import shapes
 from zakai.app.wire.decode import QUICK_BYTES, Message, Observation, Refused, Single, read_message
-from zakai.app.wire.encode import text
+from zakai.app.wire.encode import ROW, smoothed_of, text
 from zakai.app.wire.refusals import REFUSALS
 from zakai.filters.errors import ZakaiError
 from zakai.filters.posterior.marginals import state_indices
@@ -30,6 +32,7 @@ class StreamOptions(BaseModel):
     lateness: shapes.Span | None = None
     max_gap: shapes.Gap | None = None
     density_every: Annotated[int, Field(ge=0, le=shapes.LARGEST_SEQ)] = 0
+    lag: Annotated[int, Field(ge=0, le=shapes.MOST_LAG)] = 0
     states: str | None = None
     writer: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{0,64}$")] = ""
     resume: bool = False
@@ -70,14 +73,22 @@ class _Writer:
         self.questions = questions
         self.answered = self.acknowledged = session.seq
         self.resent = False
+        self.recent: Recent | None = None
         self.inbox = Inbox(socket)
-        one_by_one = questions or options.density_every or session.track.lateness
+        one_by_one = questions or options.density_every or options.lag or session.track.lateness
         self.group_size = (
             1 if one_by_one else min(session.quick_rows, self.service.settings.max_unstored_rows)
         )
 
     async def run(self) -> None:
         session, served, settings = self.session, self.session.served, self.service.settings
+        if self.options.lag:
+            first = (
+                max(min(session.rows - self.options.lag, session.track.settled.rows_seen), 0) + 1
+            )
+            self.recent = await stored_recent(
+                self.service.store, served, session.last_record, session.track, first
+            )
         ready: shapes.Ready = {
             "type": "ready",
             "seq": session.seq,
@@ -188,9 +199,28 @@ class _Writer:
         every = self.options.density_every
         if every and session.rows // every > before // every:
             await self._send_density(state_names(self.options.states))
+        if self.recent:
+            await self._send_smoothed(self.recent.after(step), before)
         self.answered = session.seq
         if session.stored_seq > self.acknowledged:
             session.changed.set()
+
+    async def _send_smoothed(self, recent: Recent, rows_before: int) -> None:
+        """Of each row that has just come to have `lag` rows after it."""
+        session, lag = self.session, self.options.lag
+        served, rows, settled = session.served, session.rows, session.track.settled.rows_seen
+        due = max(rows_before - lag + 1, rows - lag - shapes.MOST_LAG + 1)
+
+        def work(check: Check) -> tuple[Recent, str]:
+            kept = recent.from_row(served, min(due, settled + 1), check)
+            records = kept.from_row(served, due, check).smoothed(served, check)
+            ripe = records[records[:, ROW] <= rows - lag]
+            return kept, text(smoothed_of(served.dims, ripe, session.seq, rows))
+
+        self.recent = recent
+        if rows > lag:  # with no time limit, since the rows have been accepted
+            self.recent, message = await self.service.workers.for_session(work, False)
+            await self.socket.send(message)
 
     async def _send_density(self, states: list[str] | None) -> None:
         session = self.session

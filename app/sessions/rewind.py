@@ -27,15 +27,19 @@ class Rewind(NamedTuple):
         return session.served.filter.apply(self.start, rows, again[:, SEQ], check).track
 
 
+async def stored_history(store: Store, session_id: str, rows: int) -> Floats:
+    """The records that are kept, up to this row."""
+    tables = [unpack(chunk.records)[1] for chunk in await store.history(session_id, 1, rows)]
+    history = merge_history(tables, LARGEST_SEQ) if tables else np.empty((0, TIME + 1))
+    return history[history[:, ROW] <= rows]
+
+
 async def plan_rewind(store: Store, session: Session, time: float) -> Rewind | None:
     """None if no row lies after that time. The session must have nothing left to store."""
     track = session.track
     if not track.state or track.state.time <= time:
         return None
-    chunks = await store.history(session.id, 1, session.rows)
-    tables = [unpack(chunk.records)[1] for chunk in chunks]
-    history = merge_history(tables, LARGEST_SEQ) if tables else np.empty((0, TIME + 1))
-    history = history[history[:, ROW] <= session.rows]
+    history = await stored_history(store, session.id, session.rows)
     dropped = session.rows - len(history)  # from the history, long ago
     kept = history[history[:, TIME] <= time]
     lasts = [dropped + len(kept)]

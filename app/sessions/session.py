@@ -79,9 +79,7 @@ class Session:
         segments = (
             max(len(times), (float(times[-1]) - start) / model_filter.model.solver.step / 2) + held
         )
-        return bool(
-            segments <= self.quick_rows and model_filter.supervisor.is_planned(belief.layout)
-        )
+        return bool(segments <= self.quick_rows and model_filter.supervisor.is_quick(belief))
 
     def compute(
         self, observation: Observation, seq: int, questions: Sequence[Question], check: Check

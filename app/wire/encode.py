@@ -91,6 +91,11 @@ def estimates_of(dims: int, records: Floats) -> Iterator[shapes.Estimate]:
             yield estimate_of(dims, record)
 
 
+def smoothed_of(dims: int, records: Floats, seq: int, row: int) -> shapes.Smoothed:
+    estimates = list(estimates_of(dims, records))
+    return {"type": "smoothed", "seq": seq, "row": row, "estimates": estimates}
+
+
 def latest_estimate(data: bytes | None) -> shapes.Estimate | None:
     if not data:
         return None

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NotRequired
 from pydantic import ConfigDict, Field, TypeAdapter, with_config
 from typing_extensions import TypedDict  # pydantic needs this one before Python 3.12
 
+MOST_LAG = 1_000  # rows
 LARGEST_SEQ = 2**53 - 1  # what JavaScript counts exactly
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
@@ -144,6 +145,15 @@ class Rewound(TypedDict):
     seq: int
     row: int
     t: float | None
+
+
+class Smoothed(TypedDict):
+    """Estimates of earlier rows, given all the rows up to `row`."""
+
+    type: Literal["smoothed"]
+    seq: int
+    row: int
+    estimates: list[Estimate]
 
 
 class Error(TypedDict):
@@ -297,7 +307,9 @@ class Truth(TypedDict):
 def message_schema() -> dict[str, Any]:
     """JSON Schema for any socket message; its definitions `Client` and `Server` for one side's."""
     client: TypeAdapter[Any] = TypeAdapter(ObserveRow | ObserveRows | DensityRequest)
-    server: TypeAdapter[Any] = TypeAdapter(Ready | Estimate | Density | Ack | Rewound | Error)
+    server: TypeAdapter[Any] = TypeAdapter(
+        Ready | Estimate | Density | Smoothed | Ack | Rewound | Error
+    )
     sides, shared = TypeAdapter.json_schemas(
         [("Client", "validation", client), ("Server", "validation", server)]
     )

@@ -173,6 +173,11 @@ class AsyncClient:
             )
         )
 
+    async def smoothed(self, session: str, lag: int = 10) -> list[Estimate]:
+        """The last row and the `lag` before it, each estimated from all the rows so far."""
+        reply = await self._request("GET", f"{session_path(session)}/smoothed", {"lag": lag})
+        return list(map(Estimate.from_json, reply["estimates"]))
+
     async def density(self, session: str, states: Sequence[str] = ()) -> Density:
         options = {"states": ",".join(states)}
         return Density.from_json(

@@ -195,6 +195,7 @@ class Client:
     delete = _blocking(AsyncClient.delete)
     rewind = _blocking(AsyncClient.rewind)
     history = _blocking(AsyncClient.history)
+    smoothed = _blocking(AsyncClient.smoothed)
     density = _blocking(AsyncClient.density)
     ask = _blocking(AsyncClient.ask)
     forecast = _blocking(AsyncClient.forecast)

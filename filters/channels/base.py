@@ -91,10 +91,6 @@ class Channel(ABC):
         """If it covers spans: as a reading of its signal's integral, and that integral's noise."""
         raise NotImplementedError
 
-    def sharpened(self, factor: float) -> Self:
-        """As if it were read `factor` times less often, but told as much in a given time."""
-        return self
-
     def misuse(self, values: Floats, spans: Floats) -> str | None:
         """How a column of span readings looks to have been misunderstood, if it does."""
         return None

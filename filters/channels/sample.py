@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from zakai.filters.channels.base import (
 from zakai.filters.channels.densities import LEAST_NOISE, add_noisy_signal
 from zakai.filters.channels.tallies import tally_innovation
 from zakai.filters.formulas.toml_table import Table
-from zakai.filters.formulas.tree import Formula, Requirement, apply, number
+from zakai.filters.formulas.tree import Formula, Requirement
 from zakai.filters.kernels.compiling import deferred
 from zakai.filters.kernels.equations import Equations
 
@@ -71,6 +71,3 @@ class Sample(Channel):
     def is_linear_gaussian(self, states: frozenset[str]) -> bool:
         is_normal = not (self.df or self.period or self.noise.names() & states)
         return is_normal and self.signal.is_affine(states)
-
-    def sharpened(self, factor: float) -> Self:
-        return replace(self, noise=apply("*", self.noise, number(1 / math.sqrt(factor))))

@@ -44,6 +44,7 @@ class Equations(NamedTuple):
     channels: Channels
     motion: int  # its place in motion.kinds.KINDS
     sources: int  # independent noises in the motion
+    draws: int  # standard normals that one sampled step takes
     step: float
     tolerance: float
     timed: bool  # the motion depends on t

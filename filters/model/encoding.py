@@ -28,6 +28,7 @@ def encode(model: Model) -> Equations:
         for formula in channel.formulas:
             write(formula)
     states = [(Boundary[s.boundary.upper()], *(s.range or (0, 0))) for s in model.states]
+    walls = sum(state.boundary == "reflecting" for state in model.states)
     return Equations(
         code=np.array(writer.code, np.int64),
         programs=np.array(programs, PROGRAM),
@@ -37,6 +38,7 @@ def encode(model: Model) -> Equations:
         channels=np.array(channels, CHANNEL),
         motion=motion_kinds.KINDS.index(type(model.motion)),
         sources=model.motion.sources,
+        draws=len(states) if model.has_linear_motion else model.motion.sources + walls,
         step=model.solver.step,
         tolerance=model.solver.tolerance,
         timed="t" in model.motion_names,

@@ -96,8 +96,7 @@ class Simulator:
     def _next_path(self, steps: int) -> _Path:
         model, eq = self.model, self._equations
         start = self.t0 + self.steps * model.solver.step
-        draws = len(model.states) if eq.linear else eq.sources
-        normals = self._random.standard_normal((steps * FINE_STEPS, draws, 1))
+        normals = self._random.standard_normal((steps * FINE_STEPS, eq.draws, 1))
         step, point = model.solver.step / FINE_STEPS, self._point[:, 0]
         points = (
             model.motion.exact_path(model.inputs, step, point, normals[:, :, 0])

@@ -2,7 +2,7 @@
 
 Its formulas are numbered: each state's drift, then the noise matrix by rows. Paths are sampled by
 Heun's method for the drift and Itô's for the noise, of weak order two for additive noise and one
-otherwise. Linear motion is sampled exactly.
+otherwise. Linear motion is sampled exactly. Each wall takes one more draw, after the noises.
 """
 
 import math
@@ -19,10 +19,11 @@ from zakai.filters.formulas.toml_table import Table
 from zakai.filters.formulas.tree import Formula, Requirement, number
 from zakai.filters.kernels.bytecode import coefficients, evaluate, is_zero
 from zakai.filters.kernels.compiling import deferred, inlined
-from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.equations import Boundary, Equations
 from zakai.filters.kernels.linear import affine, cholesky, times, transition
 from zakai.filters.kernels.vectors import add_scaled, assign, duplicate, fill, matrix, vector
 from zakai.filters.motion.base import Motion, confine
+from zakai.filters.motion.walls import clamp, push_off_walls
 
 MAX_NOISE_SOURCES = 16
 
@@ -88,7 +89,8 @@ def _move_by_heun(
 ) -> None:
     dims, count = points.shape
     drift = drift_at(eq, points, time, inputs, undefined)
-    moved, entry = duplicate(points), vector(count)
+    began, moved, entry = duplicate(points), duplicate(points), vector(count)
+    rates, wall = matrix(dims, count), eq.sources
     add_scaled(moved.ravel(), duration, drift.ravel())
     for source in range(eq.sources):
         for i in range(dims):
@@ -97,11 +99,17 @@ def _move_by_heun(
                 evaluate(eq, formula, points, time + duration / 2, inputs, entry, undefined)
                 for p in range(count):
                     moved[i, p] += math.sqrt(duration) * entry[p] * normals[source, p]
+                    rates[i, p] += entry[p] ** 2
     assign(points.ravel(), moved.ravel())
-    confine(eq.states, moved)
+    clamp(eq.states, moved)
     later = drift_at(eq, moved, time + duration, inputs, undefined)
     add_scaled(points.ravel(), duration / 2, later.ravel())
     add_scaled(points.ravel(), -duration / 2, drift.ravel())
+    for i in range(dims):
+        if eq.states[i].boundary == Boundary.REFLECTING:
+            lower, upper = eq.states[i].lower, eq.states[i].upper
+            push_off_walls(lower, upper, duration, rates[i], began[i], normals[wall], points[i])
+            wall += 1
     confine(eq.states, points)
 
 

@@ -8,7 +8,6 @@ each stretch is filtered again when the backward pass reaches it.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -18,10 +17,7 @@ from zakai.filters.arrays import Floats
 from zakai.filters.errors import ModelError, RowError
 from zakai.filters.flags import TOLERATED_ERROR, Flag
 from zakai.filters.kernels.moments import weighted_moments
-from zakai.filters.kernels.segments import (
-    VALUES,
-    Column,
-)
+from zakai.filters.posterior.placing import place_readings
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.rows import Rows
 from zakai.filters.solvers.fixed.adjoint import Adjoint
@@ -32,9 +28,7 @@ from zakai.filters.solvers.judgement import (
 )
 from zakai.filters.solvers.protocol import Belief, Layout
 from zakai.filters.stepping.estimates import Estimates
-from zakai.filters.stepping.filter import Filter, unlimited
-from zakai.filters.stepping.open_spans import MISPLACED_DOUBT
-from zakai.filters.stepping.segmenting import write_segments
+from zakai.filters.stepping.filter import Filter
 from zakai.filters.stepping.track import FilterState, Track
 
 MOST_FUNCTIONS = 1024
@@ -45,22 +39,24 @@ NARROWEST = 0.6  # of the nodes' spacing; a smoothed deviation below it is not r
 Visitor = Callable[[Supervisor, int, float, Floats, Belief], None]
 
 
-def smooth(
+def smooth_on_basis(
     model_filter: Filter,
     rows: Rows,
-    t0: float | None,
-    check: Callable[[], None] = unlimited,
-    visit: Visitor | None = None,
+    t0: float,
+    check: Callable[[], None],
+    visit: Visitor | None,
 ) -> tuple[FilterState, Estimates]:
-    """The filter's last state, and smoothed estimates. Their log-likelihoods are the filter's."""
-    t0 = model_filter.default_t0(float(rows.times[0])) if t0 is None else t0
+    """See `smoother.smooth`. Refuses with `cannot_smooth` if no one basis holds the run."""
     last, filtered, layout = _survey(model_filter, rows, t0, check)
     solver = model_filter.supervisor.solvers(layout)
     assert isinstance(solver, FixedSolver)
-    segments_of = _place_readings(model_filter, rows, t0, filtered)
+    placed, ends = place_readings(model_filter, model_filter.start(t0), rows, filtered, False)
     count = len(rows.times)
     stretch = max(CHUNK, math.isqrt(count))
     table = filtered.table.copy()
+
+    def segments_of(row: int) -> Floats:
+        return placed[ends[row - 1] + 1 if row else 0 : ends[row] + 1]
 
     def forward(vector: Floats, row: int) -> None:
         check()
@@ -70,12 +66,7 @@ def smooth(
             taken, status, _ = solver.run(vector, segments[done:], out[done:], 0)
             done += taken
             if status != Stop.DONE:
-                raise RowError(
-                    row,
-                    "no fixed basis can follow this row, so the data cannot be smoothed; "
-                    "correct or remove it, or widen the range",
-                    "cannot_smooth",
-                )
+                raise RowError(row, "no fixed basis can follow this row", "cannot_smooth")
         table[row, -1] = int(table[row, -1]) & Flag.MODEL_MISFIT | int(
             np.bitwise_or.reduce(out[:, -1].astype(int))
         )
@@ -142,13 +133,6 @@ def _survey(
         model_filter.supervisor,
         model_filter.plan.layout,
     )
-    if not planned.axes and not supervisor.windows:
-        raise ModelError(
-            f"{model.name}: smoothing needs a fixed basis, but this model runs on "
-            f"{planned.method}; "
-            'give every state (at most three) a range and use method = "splitting"',
-            "cannot_smooth",
-        )
     state = model_filter.start(t0)
     model_filter.validate(Track(t0), rows)
     layouts, tables = {planned, state.belief.layout}, []
@@ -185,41 +169,6 @@ def _survey(
     support = min((mean - 8 * sd).min(), prior.lower), max((mean + 8 * sd).max(), prior.upper)
     width = supervisor.windows.around(support, 1.0, CHUNK).axes[0].width
     size = 64 * math.ceil(2.2 * width / min(sd.min(), prior.sd) / 64)
-    if size > 2 * MOST_FUNCTIONS:
-        raise ModelError(
-            f"{model.name}: the state travels too far, beside the density's width, for one basis "
-            "to hold it; smooth a shorter stretch of the data, or narrow the prior",
-            "cannot_smooth",
-        )
-    return state, filtered, supervisor.windows.around(support, 1.0, min(size, MOST_FUNCTIONS))
-
-
-def _place_readings(
-    model_filter: Filter, rows: Rows, t0: float, filtered: Estimates
-) -> Callable[[int], Floats]:
-    """Each row's segments, with every span reading in the middle of its span."""
-    editor, eq, count = model_filter.editor, model_filter.eq, len(rows.times)
-    segments, spanning = np.empty((count, editor.width)), np.empty(count, np.int64)
-    clock = model_filter.start(t0).clock
-    listed = write_segments(eq.channels, eq.step, clock, *rows.contiguous(), segments, spanning)
-    starts, moved = segments[:, Column.START].copy(), defaultdict(list)
-    for row in spanning[:listed]:
-        segment = segments[row]
-        for place in editor.span_values:
-            value, extent = segment[place], segment[place + editor.channels]
-            if extent > segment[Column.LEAD] + segment[Column.LAG] and not math.isnan(value):
-                middle = rows.times[row] - extent / 2
-                target = max(int(starts.searchsorted(middle)) - 1, 0)
-                moved[target].append((middle, int(place) - VALUES, value, extent))
-                if int(filtered.table[row, -1]) & Flag.COARSE_SPAN:
-                    first = starts.searchsorted(rows.times[row] - extent)
-                    segments[first : row + 1, Column.SPAN_DOUBT] = MISPLACED_DOUBT
-                segment[place] = np.nan
-
-    def segments_of(row: int) -> Floats:
-        table = segments[row : row + 1]
-        for reading in moved.get(row, ()):
-            table = editor.insert(table, *reading)
-        return table
-
-    return segments_of
+    if size > MOST_FUNCTIONS:
+        raise ModelError("the state travels too far for one basis to hold it", "cannot_smooth")
+    return state, filtered, supervisor.windows.around(support, 1.0, size)

@@ -11,6 +11,7 @@ from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.model.description import Model
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.judgement import Header
+from zakai.filters.solvers.normal_sums import NormalSumSolver
 from zakai.filters.solvers.protocol import Belief
 from zakai.filters.stepping.estimates import Density
 
@@ -52,7 +53,8 @@ def axis_for(
     supervisor: Supervisor, belief: Belief, index: int, count: int, deviations: float = 6.0
 ) -> Floats:
     state = supervisor.model.states[index]
-    points, masses = supervisor.solvers(belief.layout).cloud(belief.vector)
+    solver = supervisor.solvers(belief.layout)
+    points, masses = solver.cloud(belief.vector)
     mean, covariance = weighted_moments(supervisor.eq.circles, points, masses)
     reach = deviations * np.sqrt(abs(covariance[index, index]))
     lower, upper = mean[index] - reach, mean[index] + reach
@@ -70,6 +72,12 @@ def axis_for(
         upper = min(max(upper, held.max(initial=mean[index]) + cell), basis.upper)
         if count > basis.size / 4:  # narrow peaks far apart need the basis's own resolution
             count = max(count, min(2 * round((upper - lower) / cell) + 1, 4 * count))
+    if isinstance(solver, NormalSumSolver) and not state.period:
+        least, most, typical = solver.extent(belief.vector, index)
+        margin = (deviations - 4) * typical
+        lower, upper = least - margin, most + margin
+        # Narrow peaks far apart need more points: about two to a component's deviation.
+        count = int(max(count, min(2 * (upper - lower) / (typical + 1e-300), 3 * count)))
     if state.range and state.boundary == "reflecting":
         lower, upper = max(lower, state.range[0]), min(upper, state.range[1])
     if state.range and state.boundary == "periodic":

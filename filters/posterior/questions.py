@@ -20,6 +20,7 @@ from zakai.filters.model.priors import cell_centres
 from zakai.filters.posterior.marginals import axis_for, marginal, state_indices
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
+from zakai.filters.solvers.normal_sums import NormalSumSolver, even_points
 from zakai.filters.solvers.protocol import Belief, Cloud
 from zakai.filters.stepping.track import FilterState
 
@@ -129,6 +130,8 @@ def expectation(
 def fine_rule(supervisor: Supervisor, belief: Belief, states: tuple[int, ...]) -> Cloud:
     """Points over these states, close enough together for formulas with steps."""
     solver = supervisor.solvers(belief.layout)
+    if isinstance(solver, NormalSumSolver):
+        return solver.fine_rule(belief.vector, states)
     if belief.layout.method == "particle":
         points, masses = solver.cloud(belief.vector)
         points = points[list(states)]
@@ -138,14 +141,14 @@ def fine_rule(supervisor: Supervisor, belief: Belief, states: tuple[int, ...]) -
         points, masses = x[None], np.interp(x, line, solver.marginal(belief.vector, states, [line]))
     elif isinstance(solver, AdaptiveSolver):
         wider = 1.25  # than the frame, for the tails' sake
-        z = wider * ndtri(_even_points(solver.dims))
+        z = wider * ndtri(even_points(solver.dims))
         points, masses = solver.weighted(belief.vector, z)
         points, masses = points[list(states)], masses * np.exp((z * z).sum(0) * (wider**-2 - 1) / 2)
     else:
         from scipy.ndimage import map_coordinates  # slow to import, and only needed here
 
         axes = [axis_for(supervisor, belief, i, 257 if len(states) == 2 else 49) for i in states]
-        unit = _even_points(len(states))
+        unit = even_points(len(states))
         places = unit * np.array([[len(axis) - 1] for axis in axes])
         masses = map_coordinates(
             solver.marginal(belief.vector, states, axes), places, mode="mirror"
@@ -157,14 +160,6 @@ def fine_rule(supervisor: Supervisor, belief: Belief, states: tuple[int, ...]) -
             row[:] = state.range[0] + (row - state.range[0]) % (state.range[1] - state.range[0])
     masses = np.maximum(masses, 0)
     return Cloud(points, masses / masses.sum())
-
-
-@cache
-def _even_points(dims: int) -> Floats:
-    """Sobol's points in the unit cube, as [coordinate, point]."""
-    from scipy.stats import qmc  # slow to import, and only needed here
-
-    return np.asarray(qmc.Sobol(dims, rng=0).random(4 * FINE_POINTS).T)
 
 
 def _quantiles(

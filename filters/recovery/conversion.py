@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri
 
 from zakai.filters.arrays import Floats
 from zakai.filters.kernels.equations import Equations
@@ -15,6 +16,8 @@ from zakai.filters.solvers.judgement import (
     HEADER,
     Header,
 )
+from zakai.filters.solvers.mixture.fitting import FITTED_POINTS, fit_sum
+from zakai.filters.solvers.normal_sums import NormalSum, NormalSumSolver, even_points
 from zakai.filters.solvers.particle.solver import ParticleSolver
 from zakai.filters.solvers.protocol import Belief, Cloud, Layout, Solver
 
@@ -59,6 +62,8 @@ def _convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
     try:
         if isinstance(target, AdaptiveSolver):
             result = _to_adaptive(source, vector, target)
+        elif isinstance(target, NormalSumSolver):
+            result = target.from_sum(_as_sum(source, vector, target))
         else:
             assert isinstance(target, ParticleSolver)
             result = target.pack(_draw(source, vector, target))
@@ -113,6 +118,19 @@ def _to_adaptive(source: Solver, vector: Floats, target: AdaptiveSolver) -> Floa
             return None
     result = target.expand(cloud)
     return result if np.isfinite(result).all() else None
+
+
+def _as_sum(source: Solver, vector: Floats, target: NormalSumSolver) -> NormalSum:
+    cloud, model = source.cloud(vector), target.model
+    mean, covariance = weighted_moments(target.eq.circles, *cloud)
+    if model.is_linear_gaussian:
+        return NormalSum(np.ones(1), mean[None], covariance[None])
+    if isinstance(source, AdaptiveSolver):  # its own nodes are too far apart to show a shape
+        cloud = source.weighted(vector, ndtri(even_points(source.dims)[:, :FITTED_POINTS]))
+    offsets, masses = model.wrapped(cloud.points.T - mean), np.maximum(cloud.masses, 0)
+    cells = source.grid.spacing if isinstance(source, FixedSolver) else np.zeros(len(mean))
+    weights, means, covariances = fit_sum(offsets, masses / masses.sum(), covariance, cells)
+    return NormalSum(weights, mean + means, covariances)
 
 
 def _draw_from_series(source: AdaptiveSolver, vector: Floats, z: Floats) -> Cloud:

@@ -14,6 +14,7 @@ from zakai.filters.recovery.mending import Mender
 from zakai.filters.recovery.restart import RESTART_DOUBT, Restart
 from zakai.filters.recovery.windows import REVIEW_PADDING, SIZES, SNUG_PADDING, Windows
 from zakai.filters.solvers.judgement import Header, Stop, estimate_width
+from zakai.filters.solvers.normal_sums import NormalSumSolver
 from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver, try_segment
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
@@ -94,8 +95,10 @@ class Supervisor:
                 return belief
             check()
 
-    def is_planned(self, layout: Layout) -> bool:
-        return layout is self.plan.layout or layout == self.plan.layout
+    def is_quick(self, belief: Belief) -> bool:
+        """Whether a few segments will probably take only their share of `stride`."""
+        is_planned = belief.layout is self.plan.layout or belief.layout == self.plan.layout
+        return is_planned and self._planned.is_quick(belief.vector)
 
     def _recover(self, belief: Belief, stop: int, segment: Floats, out: Floats) -> Belief:
         may_mend = stop != Stop.LOST or self._mender.is_exact
@@ -110,7 +113,8 @@ class Supervisor:
         """Go back to the planned layout, or to a smaller window, if that holds the density."""
         belief.vector[Header.UNMENDED], belief.vector[Header.REVIEW_CLOCK] = 0, -LATER_REVIEWS
         layout, planned = belief.layout, self.plan.layout
-        if layout == planned:
+        # A session from before a change of plan stays as it is: it may have a span open.
+        if layout == planned or isinstance(self._planned, NormalSumSolver):
             return belief
         back = moved(self.solvers, belief, planned)
         if (

@@ -1,6 +1,7 @@
 """What is asked of a density that is a sum of normals, whichever solver holds it."""
 
 from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import product
 from typing import NamedTuple
@@ -20,6 +21,10 @@ VISIBLE = 1e-5  # the weight of a component that an axis must cover
 NARROWEST = 0.6  # of a grid's cell: a thinner component is drawn this wide, so as not to be missed
 FINE_POINTS = 1 << 16
 WIDER = 1.25  # even points are spread so much more than a component, for the tails' sake
+
+# The filter's vector after one more segment, with whatever recovery that takes.
+Follow = Callable[[Floats, Floats], Floats]
+BEFORE_ALL = -(1 << 62)
 
 
 class NormalSum(NamedTuple):
@@ -62,6 +67,23 @@ class NormalSumSolver(Solver):
 
     @abstractmethod
     def from_sum(self, parts: NormalSum) -> Floats: ...
+
+    @abstractmethod
+    def smooth_back(
+        self,
+        vector: Floats,
+        segments: Floats,
+        later: Floats,
+        out: Floats,
+        follow: Follow,
+        each: bool,
+    ) -> Iterator[tuple[int, Floats]]:
+        """From the filter's vector before the segments, and the smoothed one after them.
+
+        Replaces the moments in `out`, and adds flags. With `each`, it yields every segment's
+        index and smoothed vector, backwards. Last comes the smoothed vector before them all, with
+        an index that no segment has.
+        """
 
     def normal(self, mean: Floats, covariance: Floats) -> Floats:
         return self.from_sum(NormalSum(np.ones(1), mean[None], covariance[None]))

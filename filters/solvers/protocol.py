@@ -48,6 +48,7 @@ class Plan:
     may_move: bool = False  # leave the range, or the method
     reason: str = ""
     estimated_error: float | None = None  # in posterior deviations, on simulated data
+    is_witnessed: bool = False  # the mixture runs beside it as a check
 
 
 class Belief(NamedTuple):
@@ -96,6 +97,10 @@ class Solver(Protocol):
     def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
         """Take segments, writing an estimate for each."""
         ...
+
+    def is_quick(self, vector: Floats) -> bool:
+        """Whether `stride` holds for this density."""
+        return True
 
     def holds(self, vector: Floats) -> bool:
         """Whether this layout represents the density with room to spare."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from zakai.filters.errors import RowError
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.rows import Rows
 from zakai.filters.solvers.judgement import estimate_width
+from zakai.filters.solvers.mixture.solver import mixture_layout
+from zakai.filters.solvers.protocol import Plan
 from zakai.filters.solvers.segment_edits import SegmentEditor
 from zakai.filters.stepping import late_rows
 from zakai.filters.stepping.estimates import Estimates
@@ -21,6 +24,7 @@ from zakai.filters.stepping.segmenting import write_segments
 from zakai.filters.stepping.tallying import tally
 from zakai.filters.stepping.track import FilterState, Track
 from zakai.filters.stepping.validation import validate
+from zakai.filters.stepping.witness import flag_disagreement
 
 CHUNK_ROWS = 2048  # at a time, so that their segments stay in the processor's cache
 
@@ -48,6 +52,10 @@ class Filter:
         self.eq = supervisor.eq
         self.editor = SegmentEditor(self.model)
         self.estimate_width = estimate_width(supervisor.dims)
+        self._witness = None
+        if self.plan.is_witnessed:
+            plan = Plan(mixture_layout(self.model))
+            self._witness = Filter(Supervisor(self.model, self.eq, plan, supervisor.solvers))
 
     def default_t0(self, first_time: float) -> float:
         return first_time - self.model.solver.step if self.model.has_spans else first_time
@@ -55,7 +63,8 @@ class Filter:
     def start(self, t0: float) -> FilterState:
         since = [t0] * len(self.model.channels)
         clock = np.array([t0, t0, 0, 0, *since, *self.model.inputs.values()], dtype=np.float64)
-        return FilterState(clock, self.supervisor.prior, np.zeros((len(since) + 1, len(Tallied))))
+        fit, witness = np.zeros((len(since) + 1, len(Tallied))), self._witness
+        return FilterState(clock, self.supervisor.prior, fit, (), witness and witness.start(t0))
 
     def current(self, track: Track) -> FilterState:
         """The state now; before any row, the prior."""
@@ -130,4 +139,10 @@ class Filter:
                     "model's units",
                     "numerical_failure",
                 )
-        return FilterState(clock, belief, fit, open_spans), table
+        witness = None
+        if self._witness and state.witness:
+            check()
+            with suppress(RowError):  # then the run goes on unchecked
+                witness, witnessed = self._witness._take(check, state.witness, rows)
+                flag_disagreement(self.model, belief.layout.method, table, witnessed)
+        return FilterState(clock, belief, fit, open_spans, witness), table

@@ -113,7 +113,7 @@ class Snapshots:
                 }
                 for start, segments in state.open_spans
             ],
-        }
+        } | ({"witness": self._describe(state.witness, tables)} if state.witness else {})
 
     def _read(self, described: Any, tables: "_Tables") -> FilterState:
         def belief(held: Any) -> Belief:
@@ -128,14 +128,15 @@ class Snapshots:
 
         clock, now = tables.next(described["clock"], self._clock)[0], belief(described["belief"])
         fit = tables.next(described["fit"], self._fit)
-        open_spans = (
+        open_spans = tuple(
             Checkpoint(
                 SpanStart(each["row"], frozenset(each["channels"]), belief(each["belief"])),
                 tables.next(each["segments"], self._segments),
             )
             for each in described["open_spans"]
         )
-        return FilterState(clock, now, fit, tuple(open_spans))
+        witness = self._read(described["witness"], tables) if "witness" in described else None
+        return FilterState(clock, now, fit, open_spans, witness)
 
     def _belief_fields(self, layout: Layout) -> tuple[str, str]:
         """Those that every vector has, and those of each component that follows them."""

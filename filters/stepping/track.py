@@ -33,6 +33,7 @@ class FilterState(NamedTuple):
     belief: Belief
     fit: Floats  # a row of tallies for each channel, and one for the watching channels together
     open_spans: tuple[Checkpoint[SpanStart], ...] = ()  # with the segments since
+    witness: "FilterState | None" = None  # see stepping.witness
 
     @property
     def time(self) -> float:

@@ -21,7 +21,7 @@ from zakai.filters.errors import DataError, ModelError
 from zakai.filters.posterior.fit_check import summarise
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.questions import answer, parse_questions
-from zakai.filters.posterior.adjoint_smoother import smooth
+from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import Rows
 
 WELLS = {"drift": "x - x**3", "extent": "range = [-3.5, 3.5]", "step": 0.1}

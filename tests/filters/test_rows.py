@@ -18,7 +18,7 @@ from tests.support import (
     simulate,
 )
 from zakai.filters.errors import RowError
-from zakai.filters.posterior.adjoint_smoother import smooth
+from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import LEFT_OUT, NULL, Rows
 from zakai.filters.stepping.journal import MOST_ROWS_BACK
 from zakai.filters.stepping.snapshot import Snapshots

@@ -1,5 +1,7 @@
 """Kalman's filter behind the Solver protocol."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from zakai.filters.arrays import Floats
@@ -9,8 +11,9 @@ from zakai.filters.model.description import Model
 from zakai.filters.model.encoding import encode
 from zakai.filters.model.integrals import span_channels, with_integrals
 from zakai.filters.motion.transitions import usual_transitions
+from zakai.filters.solvers.kalman.backward import smooth_back
 from zakai.filters.solvers.kalman.kernel import Problem, run_segments, set_up
-from zakai.filters.solvers.normal_sums import NormalSum, NormalSumSolver
+from zakai.filters.solvers.normal_sums import BEFORE_ALL, Follow, NormalSum, NormalSumSolver
 from zakai.filters.solvers.protocol import Fields, Layout, Taken, blank_state
 
 
@@ -61,6 +64,21 @@ class KalmanSolver(NormalSumSolver):
     def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
         done, stop = run_segments(self.setup, self.coordinates, vector, segments, out)
         return Taken(done, stop, vector)
+
+    def smooth_back(
+        self,
+        vector: Floats,
+        segments: Floats,
+        later: Floats,
+        out: Floats,
+        follow: Follow,
+        each: bool,
+    ) -> Iterator[tuple[int, Floats]]:
+        later, dims = later.copy(), self.dims
+        smooth_back(self.setup, vector, segments, later, out)
+        for index in reversed(range(len(out) * each)):
+            yield index, self.normal(out[index, :dims], out[index, dims:-2].reshape(dims, dims))
+        yield BEFORE_ALL, later
 
     def doubt(self, vector: Floats) -> float:
         error, _, root = self.view(vector)

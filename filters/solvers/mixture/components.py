@@ -94,6 +94,14 @@ def normalise(mix: Mixture) -> float:
     return mass
 
 
+@leaf
+def heaviest(mix: Mixture) -> int:
+    found = 0
+    for k in range(len(mix.logs)):
+        found = k if mix.logs[k, 0] > mix.logs[found, 0] else found
+    return found
+
+
 @inlined
 def log_interest(mix: Mixture, k: int) -> float:
     """A component matters as much as it may weigh."""

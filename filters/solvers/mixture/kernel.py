@@ -19,6 +19,7 @@ from zakai.filters.kernels.reference import Reference
 from zakai.filters.kernels.segments import VALUES, Column, extent_of, inputs_of, is_long, stretch_of
 from zakai.filters.kernels.vectors import assign, blank, fill, total, vector
 from zakai.filters.motion.transitions import Transitions, own_copy
+from zakai.filters.motion.walls import clamp
 from zakai.filters.solvers.judgement import (
     FINDINGS,
     HEADER,
@@ -37,7 +38,6 @@ from zakai.filters.solvers.mixture.components import (
     room_for,
 )
 from zakai.filters.solvers.mixture.form import EFFORT, LINEAR, Effort, Form, Group
-from zakai.filters.solvers.mixture.maps import clamp
 from zakai.filters.solvers.mixture.moments import (
     corners_of,
     doubt_of,

@@ -6,7 +6,7 @@ from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, kernel, leaf
 from zakai.filters.kernels.triangular import factorise
 from zakai.filters.kernels.vectors import assign, matrix, total, vector, wrapped
-from zakai.filters.solvers.mixture.components import Mixture, normalise, push_rival
+from zakai.filters.solvers.mixture.components import Mixture, heaviest, normalise, push_rival
 from zakai.filters.solvers.mixture.form import Effort, Form
 from zakai.filters.solvers.mixture.merging import reduce
 from zakai.filters.solvers.mixture.tuning import Tuning
@@ -124,13 +124,11 @@ def corners_of(mix: Mixture, dims: int) -> tuple[Matrix, Vector]:
 @deferred
 def tidy(form: Form, tuning: Tuning, mix: Mixture, effort: Effort) -> Mixture:
     """Merge, if the components have grown many since that was last done."""
-    circles, heaviest = form.eq.circles, 0
+    circles, main = form.eq.circles, heaviest(mix)
     normalise(mix)
-    for k in range(len(mix.logs)):
-        heaviest = k if mix.logs[k, 0] > mix.logs[heaviest, 0] else heaviest
     for a in range(len(circles)):
         if circles[a, 1]:  # all are brought within half a turn of the heaviest
-            origin = circles[a, 0] + (mix.means[heaviest, a] - circles[a, 0]) % circles[a, 1]
+            origin = circles[a, 0] + (mix.means[main, a] - circles[a, 0]) % circles[a, 1]
             for k in range(len(mix.logs)):
                 mix.means[k, a] = origin + wrapped(mix.means[k, a] - origin, circles[a, 1])
     if len(mix.logs) > min(max(GROWTH * effort.settled, 1), tuning.most):

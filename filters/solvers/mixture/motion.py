@@ -19,6 +19,7 @@ from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import inputs_of
 from zakai.filters.kernels.vectors import add_scaled, assign, dot, fill, matrix, vector
 from zakai.filters.motion.transitions import Transitions, transition_for
+from zakai.filters.motion.walls import clamp
 from zakai.filters.solvers.judgement import WORST_ERROR, Findings
 from zakai.filters.solvers.mixture.components import (
     Mixture,
@@ -28,14 +29,16 @@ from zakai.filters.solvers.mixture.components import (
     resized,
     room_for,
 )
+from zakai.filters.solvers.mixture.flow import noise_at
 from zakai.filters.solvers.mixture.form import Effort, Form, Group
-from zakai.filters.solvers.mixture.maps import clamp, noise_at
 from zakai.filters.solvers.mixture.moments import corners_of, tidy
 from zakai.filters.solvers.mixture.transform import TOO_ROUGH, Map, Move, transform
-from zakai.filters.solvers.mixture.tuning import Tuning
+from zakai.filters.solvers.mixture.tuning import Tuning, hurried
 from zakai.filters.solvers.mixture.update import Task, weigh
 
-MOST_WORK = 2e7  # coordinates of points in one segment: about a second
+# Coordinates of points in one segment, about half a second, after which it goes on with ever fewer
+# components. At some times that, most of what is left of the segment is skipped.
+MOST_WORK, HURRIED_MOST, GIVING_UP = 3e7, 64, 2.0
 STEP_WORK = 400  # what a step costs besides its points
 SHORTEST_STEP = 1e-4  # of the model's step; one that is still too rough is flagged
 LAST_STEPS = 8  # that are taken when the rest of a gap is skipped
@@ -67,7 +70,9 @@ def advance(
         if len(form.walls):  # what happens at a wall is soon forgotten, so only the end is slow
             longest = min(longest, max(eq.step / 2, left / 4))
         longest = max(longest, SHORTEST_STEP * min(eq.step, duration))
-        if effort.work > MOST_WORK and left > LAST_STEPS * longest:
+        if effort.work > MOST_WORK and tuning.most > HURRIED_MOST * MOST_WORK / effort.work:
+            tuning = hurried(tuning, int(HURRIED_MOST * MOST_WORK / effort.work))
+        if effort.work > GIVING_UP * MOST_WORK and left > LAST_STEPS * longest:
             left, found.gap_error = LAST_STEPS * longest, WORST_ERROR
         step, time = left / max(np.ceil(left / longest - 1e-9), 1.0), start + (duration - left)
         may_refuse = step > 2 * SHORTEST_STEP * min(eq.step, duration) and not found.gap_error
@@ -137,12 +142,12 @@ def _move(
         mix = transform(form, tuning, piece, mix, found, effort)
         if may_refuse and not effort.roughness < TOO_ROUGH:
             return mix
-        if len(mix.logs) > 2 * tuning.most:
+        if len(mix.logs) > 1.5 * tuning.most:
             mix = tidy(form, tuning, mix, effort)
     found.undefined_mass = max(found.undefined_mass, undefined[0])
     for wall in range(walls):
         state, began = form.walls[wall], dims + wall
-        piece = Move(Map.WALL.value, move.time, h, 0.0, math.inf, move.inputs, state, began, False)
+        piece = Move(Map.WALL.value, move.time, h, 0.0, h, move.inputs, state, began, False)
         mix = _meet_wall(form, tuning, piece, mix, found, effort)
     return resized(mix, len(mix.logs), dims) if walls else mix
 

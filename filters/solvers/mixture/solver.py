@@ -1,15 +1,19 @@
 """The mixture behind the Solver protocol."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from zakai.filters.arrays import Floats
+from zakai.filters.flags import Flag
 from zakai.filters.kernels.equations import Equations
+from zakai.filters.kernels.segments import Column
 from zakai.filters.model.description import Model
 from zakai.filters.model.integrals import span_channels, with_integrals
 from zakai.filters.motion.transitions import usual_transitions
-from zakai.filters.solvers.judgement import WORST_ERROR
+from zakai.filters.solvers.judgement import WORST_ERROR, estimate_width
+from zakai.filters.solvers.mixture.backward import step_back, with_copy
 from zakai.filters.solvers.mixture.components import Mixture
 from zakai.filters.solvers.mixture.form import form_of
 from zakai.filters.solvers.mixture.kernel import (
@@ -21,18 +25,25 @@ from zakai.filters.solvers.mixture.kernel import (
     set_up,
     unpack,
 )
-from zakai.filters.solvers.mixture.moments import raise_doubt
+from zakai.filters.solvers.mixture.moments import doubt_of, moments_of, raise_doubt
 from zakai.filters.solvers.mixture.priors import prior_mixture
-from zakai.filters.solvers.mixture.tuning import tuning_for
-from zakai.filters.solvers.normal_sums import NormalSum, NormalSumSolver
+from zakai.filters.solvers.mixture.rules import Detail, normal_rule
+from zakai.filters.solvers.mixture.tuning import most_components, tuning_for
+from zakai.filters.solvers.normal_sums import BEFORE_ALL, Follow, NormalSum, NormalSumSolver
 from zakai.filters.solvers.protocol import Fields, Layout, Taken
+from zakai.filters.solvers.segment_edits import SegmentEditor
 
 MOST_INTEGRALS = 8  # each is a coordinate of every component
+FEW_ENOUGH = 8  # components, for a row to take well under a millisecond
 
 
 def carried_spans(model: Model) -> list[int]:
     spans = span_channels(model)
     return spans if len(spans) <= MOST_INTEGRALS else []
+
+
+def mixture_layout(model: Model) -> Layout:
+    return Layout("mixture", model.solver.components or most_components(model.solver.tolerance))
 
 
 class MixtureSolver(NormalSumSolver):
@@ -42,7 +53,7 @@ class MixtureSolver(NormalSumSolver):
         self.carries_spans = bool(spans)
         self.coordinates = self.dims + len(spans)
         self.tuning = tuning_for(layout.size, model.solver.tolerance)
-        self.stride = 256  # the kernel returns sooner if its work is heavy
+        self.stride = 128  # the kernel returns sooner if its work is heavy
         self._first = COVERED + len(spans)
         counted = [self.dims + i for i, c in enumerate(spans) if model.channels[c].is_counted]
         models = model, with_integrals(model) if spans else model
@@ -105,6 +116,50 @@ class MixtureSolver(NormalSumSolver):
 
     def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
         return Taken(*run_segments(self.setup, self.coordinates, vector, segments, out))
+
+    def smooth_back(
+        self,
+        vector: Floats,
+        segments: Floats,
+        later: Floats,
+        out: Floats,
+        follow: Follow,
+        each: bool,
+    ) -> Iterator[tuple[int, Floats]]:
+        joints = []
+        for segment in segments:
+            joints.append(self._joint(vector, segment))
+            vector = follow(vector, segment)
+        rule, circles = normal_rule(self.coordinates, Detail.SMOOTH), self.eq.circles
+        for index in reversed(range(len(segments))):
+            mix = self.mixture(later)
+            mean, covariance = moments_of(circles, mix, 0)
+            out[index, :-2] = *mean, *covariance.ravel()
+            if not doubt_of(circles, mix, mean, covariance) <= self.eq.tolerance:
+                out[index, -1] = int(out[index, -1]) | Flag.UNDER_RESOLVED
+            yield from [(index, later)] * each
+            later = self.with_mixture(later, step_back(circles, rule, joints[index], mix))
+        yield BEFORE_ALL, later
+
+    def _joint(self, vector: Floats, segment: Floats) -> Mixture:
+        """Over the state after the segment and before it; without any reading that was lost."""
+        both, dims = (
+            self.with_mixture(vector, with_copy(self.mixture(vector))),
+            2 * self.coordinates,
+        )
+        duration = segment[Column.LEAD] + segment[Column.LAG]
+        silent = SegmentEditor(self.model).motion_only(segment, segment[Column.START], duration)
+        for attempt in (segment, silent):
+            out = np.empty((1, estimate_width(self.dims)))
+            done, _, after = run_segments(self.setup, dims, both, attempt[None].copy(), out)
+            if done:
+                break
+        return self.mixture(after, dims)
+
+    def is_quick(self, vector: Floats) -> bool:
+        return len(vector) - self._first <= FEW_ENOUGH * (
+            2 + self.coordinates * (self.coordinates + 2)
+        )
 
     def doubt(self, vector: Floats) -> float:
         return float(vector[Entry.DOUBT])

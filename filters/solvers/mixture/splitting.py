@@ -24,7 +24,7 @@ from zakai.filters.solvers.mixture.components import (
 from zakai.filters.solvers.mixture.rules import NARROWINGS, PARTS, SPLITS
 
 MOST_ROUNDS = 24  # of splitting in one step; each may narrow a component threefold
-PIECES = 12  # that one step may handle, for each component that is kept
+PIECES = 12  # that one reading may handle, for each component that is kept
 
 CUT = np.dtype(
     [

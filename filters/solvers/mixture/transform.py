@@ -28,6 +28,7 @@ from zakai.filters.kernels.vectors import (
     scale,
     vector,
 )
+from zakai.filters.motion.walls import push_off_walls
 from zakai.filters.solvers.judgement import Findings
 from zakai.filters.solvers.mixture.components import (
     Frames,
@@ -35,6 +36,7 @@ from zakai.filters.solvers.mixture.components import (
     copy_component,
     first,
     frames_of,
+    heaviest,
     log_interest,
     push_rival,
     resized,
@@ -42,13 +44,12 @@ from zakai.filters.solvers.mixture.components import (
     unseen,
     variances_of,
 )
+from zakai.filters.solvers.mixture.flow import flow, noise_at
 from zakai.filters.solvers.mixture.form import Effort, Form, Group, table_of
-from zakai.filters.solvers.mixture.maps import flow, noise_at, push_off_walls
 from zakai.filters.solvers.mixture.merging import Blur, add_blur, blur_of
 from zakai.filters.solvers.mixture.splitting import (
     CUT,
     MOST_ROUNDS,
-    PIECES,
     Cuts,
     choose_cuts,
     split,
@@ -57,8 +58,11 @@ from zakai.filters.solvers.mixture.splitting import (
 from zakai.filters.solvers.mixture.tuning import Tuning
 
 TOO_ROUGH = 2.0  # a step that is so many times longer than allowed is taken again
-# The most by which the drift may bend, and the noise may change, over one step's noise; squared.
-MOST_BEND, MOST_NOISE_CHANGE = 0.05, 0.005
+SLIGHT_SHIFT = 0.05  # squared deviations; a drift that moves less than this may bend freely
+MOTION_PIECES = 3  # for each component that is kept; unlike at a reading, none of them dies
+# A component is dropped, and counts as undefined mass, if it is this light, has this χ², is so many
+# times the whole variance, and would add this share to it.
+LIGHT, BENT, FLUNG, SWAMPING = 1e-3, 0.1, 30.0, 3e-3
 MOST_REPEATS = 100.0  # steps over which the flow's own error is taken to add up
 
 
@@ -104,11 +108,14 @@ def transform(
         features = matrix(3, dims)
         features[0, move.state] = features[1, move.began] = features[2, dims - 1] = 1.0
     blur, repeats = blur_of(mix, form.counted, form.dims), 1 + effort.memory / move.step
-    done, size, room = mix, 0, PIECES * tuning.most
+    done, size, room, doubt = mix, 0, MOTION_PIECES * tuning.most, tuning.motion_doubt
+    if move.map == Map.WALL:
+        repeats, doubt = repeats * tuning.wall_care, tuning.wall_doubt
+    usual = variances_of(mix)
     for round in range(MOST_ROUNDS):
         count, strain = len(mix.logs), blank(STRAIN)
         frames, moved = frames_of(mix, features), room_for(count, dims)
-        images = _images(form, move, mix, frames, features, rule, strain)
+        images = _images(form, move, mix, frames, features, rule, strain, effort)
         cuts, errors = np.zeros(count, CUT), matrix(count, 1 + dims)
         directions, work = matrix(count, len(features)), _work_for(dims, rule)
         for k in range(count):
@@ -119,17 +126,39 @@ def transform(
             _note_strain(tuning, rule, mix, images.undefined, repeats, strain, found, effort)
             if move.may_refuse and not effort.roughness < TOO_ROUGH:
                 return moved
+        if round == 0:
+            _add_heaviest(moved, usual)
         parts = choose_cuts(cuts, (room - size - count) * (round + 1 < MOST_ROUNDS))
         done = moved if round == 0 else resized(first(done, size), size + count, dims)
         for k in range(count):
-            if cuts[k].way < 0:
-                push_rival(moved, k, errors[k, 1:], tuning.motion_doubt)
+            if cuts[k].way < 0 and _has_run_away(moved, k, errors[k, 0], usual):
+                found.undefined_mass += math.exp(moved.logs[k, 0])
+            elif cuts[k].way < 0:
+                push_rival(moved, k, errors[k, 1:], doubt)
                 copy_component(moved, k, done, size)
                 size += 1
         if not parts:
             break
         mix = split(mix, frames, directions, cuts, parts)
     return first(done, size)
+
+
+@leaf
+def _add_heaviest(mix: Mixture, variances: Vector) -> None:
+    k = heaviest(mix)
+    for a in range(len(variances)):
+        variances[a] += mix.covariances[k, a, a]
+
+
+@leaf
+def _has_run_away(mix: Mixture, k: int, error: float, usual: Vector) -> bool:
+    """A normal stand-in for a skewed tail invents mass on its other side, which a steep drift may
+    fling far enough to swamp the variance."""
+    weight = math.exp(mix.logs[k, 0])
+    for a in range(len(usual) * (weight < LIGHT and not error < BENT)):
+        if not mix.covariances[k, a, a] <= usual[a] * max(FLUNG, SWAMPING / weight):
+            return True
+    return False
 
 
 class Work(NamedTuple):
@@ -165,6 +194,7 @@ def _images(
     features: Matrix,
     rule: Matrix,
     strain: Strain,
+    effort: Effort,
 ) -> Images:
     (count, dims), eq, each = mix.means.shape, form.eq, rule.shape[1]
     states = len(eq.states)
@@ -174,26 +204,36 @@ def _images(
     points, carry = matrix(dims, base + has_probes * (states + 1)), identity(dims)
     _spread_points(mix, frames, rule, points)
     units, undefined = variances_of(mix), vector(points.shape[1])
-    for a in range(states * has_probes):
+    for a in range(dims):
         units[a] = math.sqrt(units[a]) + 1e-100
+    for a in range(states * has_probes):
         fill(points[a, base:], mix.means[0, a])
         points[a, base + 1 + a] += units[a]
     slips = matrix(0, 0)
     if move.map == Map.FLOW and move.duration > 0:
-        slips = flow(eq, move.time, move.duration, move.inputs, points, undefined)
+        reach = vector(states)  # a state with no spread yet, such as an integral, cannot stray
+        for a in range(states):
+            reach[a] = units[a] if _is_chosen(features, a) and units[a] > 1e-99 else math.inf
+        slips = flow(eq, move.time, move.duration, move.inputs, reach, points, undefined, effort)
     noise = noise_at(eq, move.time + move.duration, move.inputs, points, undefined)
     if move.map == Map.WALL:
         x, began = points[move.state], points[move.began]
-        push_off_walls(eq, move.state, move.duration, noise, began, points[dims - 1], x)
+        limits, own = eq.states[move.state], noise[move.state * (states + 1)]
+        push_off_walls(limits.lower, limits.upper, move.duration, own, began, points[dims - 1], x)
     for b in range(states * has_probes):
-        is_feature = False
-        for i in range(len(features)):
-            is_feature |= features[i, b] != 0
-        for a in range(states * (not is_feature)):
+        for a in range(states * (not _is_chosen(features, b))):
             carry[a, b] = (points[a, base + 1 + b] - points[a, base]) / units[b]
             size = units[a] + abs(carry[a, b]) * units[b]
             strain.slip += ((slips[a, base + 1 + b] - slips[a, base]) / size) ** 2
     return Images(points, slips, noise, undefined, carry)
+
+
+@leaf
+def _is_chosen(features: Matrix, state: int) -> bool:
+    for i in range(len(features)):
+        if features[i, state]:
+            return True
+    return False
 
 
 @leaf
@@ -274,7 +314,7 @@ def _regress(
             shifted += unit * (work.slopes[i, a] - axes[i, a]) ** 2
     weight = math.exp(mix.logs[k, 0])
     strain.slip += weight * slip
-    strain.bend += weight * share * bent / (bent + shifted + MOST_BEND)
+    strain.bend += weight * share * bent / (bent + shifted + SLIGHT_SHIFT)
     strain.noise_change += weight * noise_change
     strain.forgetting += weight * forgetting
     _measure_residuals(weights, states, error, work)
@@ -349,7 +389,9 @@ def _judge(
     direction: Vector,
     work: Work,
 ) -> None:
-    worth = math.exp(tuning.interest * log_interest(mix, k)) * min(error * repeats**2, 10.0)
+    worth = math.exp(tuning.interest * log_interest(mix, k)) * min(
+        error * repeats**tuning.motion_coherence, 10.0
+    )
     cuts[k].excess, cuts[k].width = worth / tuning.motion_bar * (len(direction) > 0), 1.0
     if cuts[k].excess > 1:
         worst_direction(rule, work.energies, direction, work.turning)
@@ -370,7 +412,9 @@ def _note_strain(
     for k in range(len(mix.logs)):
         failed += math.exp(mix.logs[k, 0]) * dot(rule[-1], undefined[k * each :])
     slip = math.sqrt(strain.slip) * min(repeats, MOST_REPEATS) / tuning.step_bar
-    roughness = max(slip**0.25, strain.bend / MOST_BEND, strain.noise_change / MOST_NOISE_CHANGE)
+    roughness = max(
+        slip**0.25, strain.bend / tuning.bend_bar, strain.noise_change / tuning.noise_bar
+    )
     effort.roughness = max(effort.roughness, roughness if slip < math.inf else math.inf)
     effort.forgetting += strain.forgetting
     found.undefined_mass = max(found.undefined_mass, failed)

@@ -19,6 +19,7 @@ from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import VALUES, extent_of, note_place
 from zakai.filters.kernels.triangular import factorise, solve_transposed
 from zakai.filters.kernels.vectors import add_scaled, assign, dot, fill, matrix, scale, vector
+from zakai.filters.motion.walls import clamp
 from zakai.filters.solvers.judgement import WILD, Findings, note_readings, note_silence
 from zakai.filters.solvers.mixture.components import (
     Frames,
@@ -27,6 +28,7 @@ from zakai.filters.solvers.mixture.components import (
     copy_component,
     first,
     frames_of,
+    heaviest,
     lift,
     log_interest,
     normalise,
@@ -35,7 +37,6 @@ from zakai.filters.solvers.mixture.components import (
     room_for,
 )
 from zakai.filters.solvers.mixture.form import FEW, Effort, Form, table_of
-from zakai.filters.solvers.mixture.maps import clamp
 from zakai.filters.solvers.mixture.merging import NEGLIGIBLE
 from zakai.filters.solvers.mixture.peak import (
     OUTCOME,
@@ -358,10 +359,7 @@ def _settle(
 @deferred
 def _log_volume(mix: Mixture, features: Matrix) -> float:
     """Of the heaviest component, in these features."""
-    heaviest, volume = 0, 0.0
-    for k in range(len(mix.logs)):
-        heaviest = k if mix.logs[k, 0] > mix.logs[heaviest, 0] else heaviest
-    axes = frames_of(mix, features).axes[heaviest]
+    axes, volume = frames_of(mix, features).axes[heaviest(mix)], 0.0
     for i in range(len(features)):
         volume += math.log(abs(dot(features[i], axes[i])) + 1e-300)
     return volume

@@ -182,7 +182,7 @@ def _advance(
             share = 0.5 if index == 0 or index == taken else 1.0
             add_scaled(exposure, -share * step, event_rate(eq, segment, points, time, undefined))
         if index < taken:
-            normals = _normals(random, len(points) if eq.linear else eq.sources, len(weights))
+            normals = _normals(random, eq.draws, len(weights))
             sample_step(eq.motion, eq, time, step, inputs, normals, points, undefined)
     if listening:
         note_silence(found, segment, _reweigh(exposure, weights))

@@ -1,0 +1,114 @@
+"""The posterior at each row given all the rows.
+
+A linear, normal model is smoothed exactly, and one on a fixed basis by the adjoint equation. All
+others, and any run that one basis cannot hold, are filtered again as a mixture and taken backwards.
+Forward states are kept only between stretches of about √n rows.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from zakai.filters.arrays import Floats
+from zakai.filters.errors import ZakaiError
+from zakai.filters.flags import SUBSTITUTED, Flag
+from zakai.filters.posterior.adjoint_smoother import Visitor, smooth_on_basis
+from zakai.filters.posterior.placing import place_readings
+from zakai.filters.recovery.conversion import moved
+from zakai.filters.recovery.supervisor import Supervisor
+from zakai.filters.rows import Rows
+from zakai.filters.solvers.kalman.solver import suits_kalman
+from zakai.filters.solvers.mixture.solver import mixture_layout
+from zakai.filters.solvers.normal_sums import NormalSumSolver
+from zakai.filters.solvers.protocol import Belief, Layout, Plan
+from zakai.filters.stepping.estimates import Estimates
+from zakai.filters.stepping.filter import Filter, unlimited
+from zakai.filters.stepping.track import FilterState
+
+__all__ = ["Visitor", "smooth", "smooth_from"]
+
+LEAST_STRETCH = 64
+
+
+def smooth(
+    model_filter: Filter,
+    rows: Rows,
+    t0: float | None,
+    check: Callable[[], None] = unlimited,
+    visit: Visitor | None = None,
+) -> tuple[FilterState, Estimates]:
+    """The filter's last state, and smoothed estimates. Their log-likelihoods are the filter's."""
+    t0 = model_filter.default_t0(float(rows.times[0])) if t0 is None else t0
+    model, plan = model_filter.model, model_filter.plan
+    is_exact = model.solver.method == "auto" and plan.may_move and suits_kalman(model)
+    if (plan.layout.axes or model_filter.supervisor.windows) and not is_exact:
+        try:
+            return smooth_on_basis(model_filter, rows, t0, check, visit)
+        except ZakaiError as error:
+            if error.code != "cannot_smooth":
+                raise
+    return smooth_from(model_filter, model_filter.start(t0), rows, check, visit)
+
+
+def smooth_from(
+    model_filter: Filter,
+    start: FilterState,
+    rows: Rows,
+    check: Callable[[], None] = unlimited,
+    visit: Visitor | None = None,
+) -> tuple[FilterState, Estimates]:
+    """As `smooth`, for the rows that follow any state."""
+    last, filtered = model_filter.advance(start, rows, check)
+    supervisor = _supervisor_for(model_filter)
+    layout, table = supervisor.plan.layout, filtered.table.copy()
+    solver = supervisor.solvers(layout)
+    assert isinstance(solver, NormalSumSolver)
+    segments, ends = place_readings(model_filter, start, rows, filtered, solver.carries_spans)
+    belief = supervisor.prior if not start.rows_seen else _converted(supervisor, start.belief)
+    out, checkpoints = np.empty((len(segments), table.shape[1])), []
+    stretch = max(LEAST_STRETCH, math.isqrt(len(segments)))
+    for first in range(0, len(segments), stretch):
+        checkpoints.append(belief)
+        part = slice(first, first + stretch)
+        belief = supervisor.run(belief.copy(), segments[part], out[part], check)
+
+    def follow(vector: Floats, segment: Floats) -> Floats:
+        estimate = np.empty((1, out.shape[1]))
+        return supervisor.run(Belief(layout, vector.copy()), segment[None], estimate, check).vector
+
+    later, row_of = belief.vector, {end: row for row, end in enumerate(ends)} if visit else {}
+    for first in reversed(range(0, len(segments), stretch)):
+        check()
+        part = slice(first, first + stretch)
+        for index, vector in solver.smooth_back(
+            checkpoints.pop().vector, segments[part], later, out[part], follow, bool(visit)
+        ):
+            later, row = vector, row_of.get(first + index)
+            if visit and row is not None:
+                time, estimate = float(rows.times[row]), out[first + index]
+                visit(supervisor, row, time, estimate, Belief(layout, vector))
+    flags = np.bitwise_or.reduceat(out[:, -1].astype(np.int64), np.r_[0, ends[:-1] + 1])
+    flags = flags & ~SUBSTITUTED | table[:, -1].astype(np.int64) & Flag.MODEL_MISFIT
+    table[:, :-2], table[:, -1] = out[ends, :-2], flags
+    return last, replace(filtered, table=table)
+
+
+def _supervisor_for(model_filter: Filter) -> Supervisor:
+    model, own = model_filter.model, model_filter.supervisor
+    if own.plan.layout.method in ("kalman", "mixture"):
+        return own
+    plan = Plan(Layout("kalman", 1) if suits_kalman(model) else mixture_layout(model))
+    return Supervisor(model, own.eq, plan, own.solvers)
+
+
+def _converted(supervisor: Supervisor, belief: Belief) -> Belief:
+    layout = supervisor.plan.layout
+    there = belief if belief.layout == layout else moved(supervisor.solvers, belief, layout)
+    if there is None:
+        raise ZakaiError(
+            "the density before these rows cannot be smoothed from; use another lag",
+            "cannot_smooth",
+        )
+    return there
