@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from zakai.filters.errors import ModelError
 from zakai.filters.flags import TOLERATED_ERROR
+from zakai.filters.kernels.compiling import working_seconds
 from zakai.filters.model.description import FIXED_METHODS, Model
-from zakai.filters.recovery.mending import SPARE_PARTICLES
 from zakai.filters.solvers.adaptive.solver import SERIES_SIZES
 from zakai.filters.solvers.kalman.solver import suits_kalman
 from zakai.filters.solvers.mixture.solver import mixture_layout
@@ -22,7 +23,7 @@ from zakai.precompute.fixed_layouts import (
 )
 from zakai.precompute.matrices import Progress
 from zakai.precompute.mixture_error import mixture_error
-from zakai.precompute.pilot import Pilot, Trial
+from zakai.precompute.pilot import OutOfTimeError, Pilot, Trial
 from zakai.precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
 
 FIXED_SIZES = {
@@ -31,9 +32,14 @@ FIXED_SIZES = {
     3: (16, 24, 32),
 }
 MOST_SERIES = 64
+USUAL_PARTICLES = 20_000
+BUDGET_SECONDS = 4.0  # of processor time, that `auto` spends on a basis before it takes the mixture
+# What `auto` tries on two states before it takes the mixture; larger ones are slower than that.
+AUTO_PLANE_SIZES = (24, 32, 48)
 PILOT_STEPS_AND_RUNS = {1: (500, 3), 2: (60, 2), 3: (30, 2), 4: (24, 2), 5: (16, 2)}
 TARGET_ERROR = {1: 2e-3, 2: 1e-2, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
 LEAST_ON_PLAN = {1: 0.95, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
+ALL_BUT_A_FEW = 0.8
 
 
 class Candidate(NamedTuple):
@@ -84,15 +90,19 @@ class _Chooser:
         return self._pilot
 
     def plan(self) -> Plan:
-        tried = []
-        for method, why in self.methods():
-            choose = self.fixed if method in FIXED_METHODS else getattr(self, method)
-            plan, shortfall = choose(method)
-            tried.append(Candidate(replace(plan, reason=f"{why}; {plan.reason}"), shortfall))
-            if not shortfall:
-                break
-        # If neither converged, a fixed basis recovers more cheaply.
-        return tried[0 if shortfall else -1].plan
+        *first_choices, (last, why) = self.methods()
+        for method, own in first_choices:
+            self.pilot.deadline = min(self.pilot.deadline, working_seconds() + BUDGET_SECONDS)
+            with suppress(OutOfTimeError):
+                plan, shortfall = self.attempt(method)
+                if not shortfall:
+                    return replace(plan, reason=f"{own}; {plan.reason}")
+        plan = self.attempt(last).plan
+        return replace(plan, reason=f"{why}; {plan.reason}")
+
+    def attempt(self, method: str) -> Candidate:
+        choose = self.fixed if method in FIXED_METHODS else getattr(self, method)
+        return choose(method)
 
     def methods(self) -> Iterator[tuple[str, str]]:
         """The methods to try, cheapest likely one first, each with the reason for it."""
@@ -102,20 +112,21 @@ class _Chooser:
             yield options.method, "the method was given"
         elif options.basis or (options.size and ranged):
             yield "splitting", "a fixed basis was given"
-        elif suits_kalman(model) and (self.dims > 1 or not ranged):
+        elif suits_kalman(model):
             yield "kalman", "the model is linear and normal"
         elif options.size:
             yield "adaptive", "a size was given, but no range for a fixed basis"
-        elif self.dims > 1:
-            yield "mixture", "there are several states"
         elif model.motion_names & set(model.inputs):
             yield "mixture", "an input may change the motion at any row"
+        elif self.dims > 2 or (self.dims == 2 and (not ranged or "t" in model.motion_names)):
+            yield "mixture", "there are several states"
         else:
+            is_kinked = any(f.has_kinks() for channel in model.channels for f in channel.formulas)
             if ranged:
                 yield "splitting", "a fixed basis on the given range holds any shape"
-            why = "a fixed basis would be too large" if ranged else "a state has no range"
-            if model.states[0].boundary != "periodic":
-                yield "adaptive", f"{why}, so the basis follows the density"
+            elif not is_kinked:
+                yield "adaptive", "a state has no range, so the basis follows the density"
+            yield "mixture", "no basis of a practical size holds the density"
 
     def kalman(self, method: str) -> Candidate:
         if not suits_kalman(self.model):
@@ -123,7 +134,9 @@ class _Chooser:
                 "solver.method: kalman needs normal priors, linear formulas, normal noise, no "
                 'boundaries and no t in the motion or an increment; use method = "mixture"'
             )
-        plan = Plan(Layout(method, 1), reason="it is exact", estimated_error=0.0)
+        plan = replace(
+            self.base, layout=Layout(method, 1), reason="it is exact", estimated_error=0.0
+        )
         return Candidate(plan, 0.0)
 
     def mixture(self, method: str) -> Candidate:
@@ -133,20 +146,29 @@ class _Chooser:
         self.progress("measuring the error on simulated data")
         reason = "it splits and merges its components on line"
         return Candidate(
-            Plan(layout, reason=reason, estimated_error=mixture_error(self.model, layout)), 0.0
+            replace(
+                self.base,
+                layout=layout,
+                reason=reason,
+                estimated_error=mixture_error(self.model, layout),
+            ),
+            0.0,
         )
 
     def trial(self, layout: Layout, least_on_plan: float = 0.0) -> Trial | None:
         self.progress(f"trying {layout.method} at size {layout.size}")
         return self.pilot.run(self.solvers.filter(replace(self.base, layout=layout)), least_on_plan)
 
-    def converge(self, layouts: list[Layout], finer: Callable[[Layout], Layout]) -> Candidate:
+    def converge(
+        self, layouts: list[Layout], finer: Callable[[Layout], Layout], may_give_up: bool = False
+    ) -> Candidate:
         """The first layout that holds the density and agrees with a finer one."""
         target = self.target
         check_memory(self.model, layouts[0])
         layouts = [each for each in layouts if memory_needed(self.model, each) <= memory_limit()]
         for layout in layouts:
-            trial = self.trial(layout, 0.0 if layout is layouts[-1] else LEAST_ON_PLAN[self.dims])
+            least = ALL_BUT_A_FEW if may_give_up else LEAST_ON_PLAN[self.dims]
+            trial = self.trial(layout, 0.0 if layout is layouts[-1] and not may_give_up else least)
             if trial is None:
                 continue
             error = None
@@ -158,7 +180,8 @@ class _Chooser:
                     continue
             if error is None or error < target:
                 break
-        assert trial is not None
+        if trial is None:
+            return Candidate(self.base, math.inf)
         shortfall = _flag_cost(trial, error) + max((error or 0) - target, 0)
         shortfall += 0.1 * max(LEAST_ON_PLAN[self.dims] - trial.on_plan, 0)
         if self.options.size:
@@ -190,9 +213,9 @@ class _Chooser:
     def fixed(self, method: str) -> Candidate:
         size = self.options.size
         check_fixed(self.model, method)
-        layouts = [
-            fixed_layout(self.model, n) for n in ([size] if size else FIXED_SIZES[self.dims])
-        ]
+        has_rival = self.dims == 2 and self.base.may_move
+        sizes = [size] if size else AUTO_PLANE_SIZES if has_rival else FIXED_SIZES[self.dims]
+        layouts = [fixed_layout(self.model, n) for n in sizes]
         if size and method != "splitting":
             check_memory(self.model, with_scheme(self.model, layouts[0], method))
 
@@ -200,7 +223,9 @@ class _Chooser:
             larger = 8 * math.ceil(layout.size * (1.5 if self.dims == 1 else 1.25) / 8)
             return fixed_layout(self.model, min(larger, max(MOST_DECAYING, layout.size + 8)))
 
-        plan, shortfall = self.converge(layouts, finer)
+        plan, shortfall = self.converge(layouts, finer, has_rival)
+        if has_rival and (shortfall or self.errs_beside_mixture(plan)):
+            return Candidate(plan, math.inf)
         if "t" in self.model.motion_names:
             plan = self.refine_substeps(plan, 16)
         if self.dims > 1:
@@ -208,6 +233,14 @@ class _Chooser:
         if method != "splitting":
             plan = self.scheme_plan(plan, method)
         return Candidate(plan, shortfall)
+
+    def errs_beside_mixture(self, plan: Plan) -> bool:
+        """All sizes of a basis weigh a span in its middle, so comparing them cannot show that."""
+        if not self.model.has_spans:
+            return False
+        trial, reference = self.trial(plan.layout), self.trial(mixture_layout(self.model))
+        error = self.pilot.difference(trial, reference) if trial and reference else None
+        return error is not None and error > self.options.tolerance
 
     def try_sweeping(self, plan: Plan) -> Plan:
         """Move along one axis at a time, which is much faster, if that changes next to nothing."""
@@ -269,13 +302,13 @@ class _Chooser:
             substeps = min(max(2 if smooth else 4, math.ceil(turns / 0.05)), 64)
         layout = Layout(
             method,
-            given or round(SPARE_PARTICLES / self.looser**2),
+            given or round(USUAL_PARTICLES / self.looser**2),
             (),
             options.substeps or substeps,
         )
         check_memory(model, layout)
         # Sampling error falls as the root of the count, so small runs can predict a large one's.
-        count = min(layout.size, SPARE_PARTICLES)
+        count = min(layout.size, USUAL_PARTICLES)
         trial, other = (self.trial(replace(layout, size=n)) for n in (count, count + 1))
         assert trial is not None
         assert other is not None

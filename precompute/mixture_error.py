@@ -1,11 +1,11 @@
 """The mixture's error on data simulated from its model, against a finer mixture."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
 
 from zakai.filters.errors import RowError
+from zakai.filters.kernels.compiling import working_seconds
 from zakai.filters.model.description import Model
 from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.precompute.pilot import Pilot
@@ -26,11 +26,10 @@ def mixture_error(model: Model, layout: Layout) -> float | None:
             Plan(replace(layout, size=2 * layout.size))
         ),
     )
-    errors, spent = [], 0.0
-    for rows in Pilot(model, STEPS, runs=1).runs:
+    errors, deadline = [], working_seconds() + BUDGET_SECONDS
+    for rows in Pilot(model, STEPS, runs=1).runs[:1]:
         states = [each.start(0.0) for each in filters]
         for row in range(len(rows.times)):
-            started = time.thread_time()
             try:
                 (states[0], usual), (states[1], finer) = (
                     each.advance(state, rows.part(row, row + 1))
@@ -41,8 +40,6 @@ def mixture_error(model: Model, layout: Layout) -> float | None:
             sd = np.sqrt(finer.variance) + 1e-300
             miss = np.hypot(model.wrapped(usual.mean - finer.mean), np.sqrt(usual.variance) - sd)
             errors.append(np.minimum(miss / sd, 1e3))
-            spent += (time.thread_time() - started) * (row > 0)  # the first may compile
-            if spent > BUDGET_SECONDS:
+            if working_seconds() > deadline:
                 break
-        break
     return float(np.sqrt(np.mean(np.square(errors)))) if errors else None

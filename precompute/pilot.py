@@ -1,11 +1,13 @@
 """Try a plan on data simulated from its own model."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ModelError
+from zakai.filters.kernels.compiling import working_seconds
 from zakai.filters.model.description import Model
 from zakai.filters.model.simulation import Simulator
 from zakai.filters.rows import Rows
@@ -25,10 +27,15 @@ class Trial(NamedTuple):
         return np.count_nonzero(self.flags) / max(len(self.flags), 1)
 
 
+class OutOfTimeError(Exception):
+    """Trying plans has used up its budget."""
+
+
 class Pilot:
     def __init__(self, model: Model, steps: int, runs: int) -> None:
         self.model = model
         self.runs: list[Rows] = []
+        self.deadline = math.inf  # in `working_seconds`
         paths = [np.array([[state.prior.mean for state in model.states]])]
         for seed in range(4 * runs):
             try:
@@ -64,7 +71,10 @@ class Pilot:
             )
             settling = 0 if is_settled else 4 * CHUNK
             for start in range(0, len(rows.times), CHUNK):
-                state, estimates = model_filter.advance(state, rows.part(start, start + CHUNK))
+                state, estimates = model_filter.advance(
+                    state, rows.part(start, start + CHUNK), self.check
+                )
+                self.check()
                 tables.append(estimates.table)
                 if state.belief.layout != model_filter.plan.layout and start >= settling:
                     away += len(estimates)
@@ -73,6 +83,10 @@ class Pilot:
         table, dims = np.concatenate(tables), len(self.model.states)
         sd = np.sqrt(table[:, dims : -2 : dims + 1])
         return Trial(1 - away / max(total, 1), table[:, -1], table[:, :dims], sd)
+
+    def check(self) -> None:
+        if working_seconds() > self.deadline:
+            raise OutOfTimeError
 
     def difference(self, trial: Trial, finer: Trial) -> float | None:
         """The root mean square error of mean and deviation, in the finer trial's deviations."""

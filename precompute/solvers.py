@@ -34,7 +34,7 @@ def memory_limit() -> int:
 def memory_needed(model: Model, layout: Layout) -> int:
     """About how many bytes building and running the layout takes."""
     dims, size = len(model.states), layout.size
-    if layout.method in ("kalman", "mixture"):
+    if layout.is_normal_sum:
         return 8 * PIECES * size * (dims + 2) * (4 * dims + 600)
     if layout.method == "particle":
         return 8 * size * (8 * dims + 12)

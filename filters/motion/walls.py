@@ -33,7 +33,8 @@ def push_off_walls(
     """Skorokhod's push on a free path from `began` to `x`: its deepest point beyond the wall.
 
     That point's law is known given both ends (Lépingle, 1995), so the step is exact for constant
-    coefficients. `noise` is the variance's rate, at each point or at all. `draws` are standard normal.
+    coefficients. `noise` is the variance's rate, at each point or at all. `draws` are standard
+    normal.
     """
     for p in range(len(x)):
         wall, side = (lower, 1.0) if began[p] + x[p] < lower + upper else (upper, -1.0)

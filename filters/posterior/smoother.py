@@ -1,7 +1,7 @@
 """The posterior at each row given all the rows.
 
-A linear, normal model is smoothed exactly, and one on a fixed basis by the adjoint equation. All
-others, and any run that one basis cannot hold, are filtered again as a mixture and taken backwards.
+A model on a fixed basis is smoothed by the adjoint equation. All others, and any run that one basis
+cannot hold, are filtered as a sum of normals and taken backwards; exactly, if they are linear.
 Forward states are kept only between stretches of about √n rows.
 """
 
@@ -41,9 +41,8 @@ def smooth(
 ) -> tuple[FilterState, Estimates]:
     """The filter's last state, and smoothed estimates. Their log-likelihoods are the filter's."""
     t0 = model_filter.default_t0(float(rows.times[0])) if t0 is None else t0
-    model, plan = model_filter.model, model_filter.plan
-    is_exact = model.solver.method == "auto" and plan.may_move and suits_kalman(model)
-    if (plan.layout.axes or model_filter.supervisor.windows) and not is_exact:
+    layout = model_filter.plan.layout
+    if layout.axes or (model_filter.supervisor.windows and not layout.is_normal_sum):
         try:
             return smooth_on_basis(model_filter, rows, t0, check, visit)
         except ZakaiError as error:
@@ -97,7 +96,7 @@ def smooth_from(
 
 def _supervisor_for(model_filter: Filter) -> Supervisor:
     model, own = model_filter.model, model_filter.supervisor
-    if own.plan.layout.method in ("kalman", "mixture"):
+    if own.plan.layout.is_normal_sum:
         return own
     plan = Plan(Layout("kalman", 1) if suits_kalman(model) else mixture_layout(model))
     return Supervisor(model, own.eq, plan, own.solvers)

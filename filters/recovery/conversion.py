@@ -18,10 +18,8 @@ from zakai.filters.solvers.judgement import (
 )
 from zakai.filters.solvers.mixture.fitting import FITTED_POINTS, fit_sum
 from zakai.filters.solvers.normal_sums import NormalSum, NormalSumSolver, even_points
-from zakai.filters.solvers.particle.solver import ParticleSolver
-from zakai.filters.solvers.protocol import Belief, Cloud, Layout, Solver
+from zakai.filters.solvers.protocol import Belief, Layout, Solver
 
-WIDER_DRAW = 2.5
 # Of the density's height at a basis's old end, and of a series' top terms: what may lie beyond.
 END_SPILL, SERIES_SPILL = 0.1, 1e-3
 LEAST_DOUBT = 1e-4  # a smaller one is not carried over
@@ -62,11 +60,9 @@ def _convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
     try:
         if isinstance(target, AdaptiveSolver):
             result = _to_adaptive(source, vector, target)
-        elif isinstance(target, NormalSumSolver):
-            result = target.from_sum(_as_sum(source, vector, target))
         else:
-            assert isinstance(target, ParticleSolver)
-            result = target.pack(_draw(source, vector, target))
+            assert isinstance(target, NormalSumSolver)
+            result = target.from_sum(_as_sum(source, vector, target))
     except np.linalg.LinAlgError:
         return None
     if result is not None:
@@ -131,34 +127,3 @@ def _as_sum(source: Solver, vector: Floats, target: NormalSumSolver) -> NormalSu
     cells = source.grid.spacing if isinstance(source, FixedSolver) else np.zeros(len(mean))
     weights, means, covariances = fit_sum(offsets, masses / masses.sum(), covariance, cells)
     return NormalSum(weights, mean + means, covariances)
-
-
-def _draw_from_series(source: AdaptiveSolver, vector: Floats, z: Floats) -> Cloud:
-    """A long series holds mass far out, so half of the points are drawn from a wider normal."""
-    if not source.series.damping:
-        return source.weighted(vector, z)
-    z[:, ::2] *= WIDER_DRAW
-    points, masses = source.weighted(vector, z)
-    wider = np.exp((z**2).sum(axis=0) * (1 - WIDER_DRAW**-2) / 2) / WIDER_DRAW**source.dims
-    return Cloud(points, masses / (1 + wider))
-
-
-def _draw(source: Solver, vector: Floats, target: ParticleSolver) -> Cloud:
-    random, count = target.generator(), target.layout.size
-    if isinstance(source, AdaptiveSolver):
-        drawn = _draw_from_series(source, vector, random.standard_normal((source.dims, count)))
-    else:
-        assert isinstance(source, FixedSolver)
-        points, masses = source.cloud(vector)
-        masses = np.maximum(masses, 0)
-        picks = random.choice(len(masses), count, p=masses / masses.sum())
-        jitter = source.grid.spacing[:, None] * random.uniform(-0.5, 0.5, (source.dims, count))
-        drawn = Cloud(np.ascontiguousarray(points[:, picks] + jitter), np.ones(count))
-    if any(state.period for state in target.model.states):
-        return drawn
-    # Sampling need not cost anything in the mean or covariance.
-    circles = target.eq.circles
-    mean, covariance = weighted_moments(circles, *source.cloud(vector))
-    drawn_mean, drawn_covariance = weighted_moments(circles, *drawn)
-    z = np.linalg.solve(np.linalg.cholesky(drawn_covariance), drawn.points - drawn_mean[:, None])
-    return Cloud(mean[:, None] + np.linalg.cholesky(covariance) @ z, drawn.masses)

@@ -9,10 +9,10 @@ from zakai.filters.recovery.conversion import moved
 from zakai.filters.recovery.windows import SIZES, Windows
 from zakai.filters.solvers.adaptive.solver import SERIES_SIZES, SPARE_SERIES
 from zakai.filters.solvers.judgement import MENDABLE, Header, Stop
+from zakai.filters.solvers.mixture.solver import mixture_layout
 from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver, try_segment
 
 FINEST = {1: 512, 2: 96, 3: 40}  # functions on an axis, by dimension: about 0.1 s to build
-SPARE_PARTICLES, SPARE_SUBSTEPS = 20_000, 4
 NORMAL_SERIES = 3  # terms on an axis that hold a normal density exactly
 
 
@@ -40,7 +40,7 @@ class Mender:
         trial, stop = try_segment(self.solvers, belief, segment, out, self.mendable(belief))
         if stop == Stop.DONE:
             return trial
-        if stop == Stop.LOST and not self.is_exact:
+        if stop == Stop.LOST and (belief.layout.is_normal_sum or not self.is_exact):
             return None
         taken, finest = self._on_finer_layouts(belief, stop, segment, out)
         return (
@@ -88,12 +88,7 @@ class Mender:
         if not (there and self.solvers(there.layout).holds(there.vector)):
             return None
         trial, stop = try_segment(self.solvers, there, segment, out, self.mendable(belief))
-        # Particles never stop of themselves, so only a result with no flag will do.
-        return (
-            trial
-            if stop == Stop.DONE and (trial.layout.method == "adaptive" or not out[-1])
-            else None
-        )
+        return trial if stop == Stop.DONE else None
 
     def _other_method(self, layout: Layout) -> Layout | None:
         planned = self.plan.layout
@@ -101,10 +96,8 @@ class Mender:
             size = NORMAL_SERIES if self.is_exact else SPARE_SERIES
             spare = Layout("adaptive", size, (), planned.substeps)
             return planned if planned.method == "adaptive" else spare
-        if self.dims > 1 and layout.method != "particle":
-            return Layout(
-                "particle", self.model.solver.particles or SPARE_PARTICLES, (), SPARE_SUBSTEPS
-            )
+        if self.dims > 1:
+            return mixture_layout(self.model)
         return None
 
     def _flagged(self, belief: Belief, segment: Floats, out: Floats) -> Belief | None:

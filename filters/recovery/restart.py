@@ -132,7 +132,7 @@ class Restart:
         mean, covariance = self._moments(belief)
         widening = min(widening, 1e100 / math.sqrt(covariance.max()))
         layout, covariance = belief.layout, covariance * widening**2
-        if windows := self.mender.windows:
+        if not layout.is_normal_sum and (windows := self.mender.windows):
             reach = WINDOW_REACH * float(np.sqrt(covariance[0, 0]))
             layout = windows.around((mean[0] - reach, mean[0] + reach), 1.0, SIZES[1])
         wide = Belief(layout, self.solvers(layout).normal(mean, covariance))

@@ -14,7 +14,6 @@ from zakai.filters.recovery.mending import Mender
 from zakai.filters.recovery.restart import RESTART_DOUBT, Restart
 from zakai.filters.recovery.windows import REVIEW_PADDING, SIZES, SNUG_PADDING, Windows
 from zakai.filters.solvers.judgement import Header, Stop, estimate_width
-from zakai.filters.solvers.normal_sums import NormalSumSolver
 from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver, try_segment
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
@@ -43,7 +42,8 @@ class Supervisor:
     def prior(self) -> Belief:
         """The prior on the first layout that holds it, or else on the finest. Do not change it."""
         layouts, first = [self.plan.layout], self.model.states[0].prior
-        if self.windows and not (first.normal and self.plan.layout.method == "adaptive"):
+        holds_it = layouts[0].is_normal_sum or (first.normal and layouts[0].method == "adaptive")
+        if self.windows and not holds_it:
             support = (first.lower, first.upper)
             layouts += [self.windows.around(support, SNUG_PADDING, size) for size in SIZES]
         else:
@@ -113,10 +113,10 @@ class Supervisor:
         """Go back to the planned layout, or to a smaller window, if that holds the density."""
         belief.vector[Header.UNMENDED], belief.vector[Header.REVIEW_CLOCK] = 0, -LATER_REVIEWS
         layout, planned = belief.layout, self.plan.layout
-        # A session from before a change of plan stays as it is: it may have a span open.
-        if layout == planned or isinstance(self._planned, NormalSumSolver):
+        if layout == planned or layout.is_normal_sum:
             return belief
-        back = moved(self.solvers, belief, planned)
+        # A session from before a change of plan keeps its method, since it may have a span open.
+        back = None if planned.is_normal_sum else moved(self.solvers, belief, planned)
         if (
             back
             and self._planned.holds(back.vector)

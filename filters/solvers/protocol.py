@@ -35,6 +35,11 @@ class Layout:
         return cls(**fields | {"axes": tuple(Axis(**axis) for axis in fields["axes"])})
 
     @property
+    def is_normal_sum(self) -> bool:
+        """Such a layout adapts by itself, and never needs another."""
+        return self.method in ("kalman", "mixture")
+
+    @property
     def ranges(self) -> tuple[tuple[float, float], ...]:
         return tuple((axis.lower, axis.upper) for axis in self.axes)
 

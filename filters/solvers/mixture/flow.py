@@ -1,6 +1,5 @@
 """A diffusion's flow and noise, at points[coordinate, i]."""
 
-
 import numpy as np
 
 from zakai.filters.arrays import IntVector, Matrix, Vector

@@ -41,12 +41,13 @@ from zakai.filters.solvers.mixture.form import EFFORT, LINEAR, Effort, Form, Gro
 from zakai.filters.solvers.mixture.moments import (
     corners_of,
     doubt_of,
+    heed_pull,
     moments_of,
     raise_doubt,
     tidy,
 )
 from zakai.filters.solvers.mixture.motion import advance
-from zakai.filters.solvers.mixture.tuning import Tuning
+from zakai.filters.solvers.mixture.tuning import Tuning, with_room
 from zakai.filters.solvers.mixture.update import Task, weigh, weigh_linear
 
 
@@ -120,7 +121,7 @@ def run_segments(
     setup: Setup, dims: int, state: Vector, segments: Matrix, out: Matrix
 ) -> tuple[int, int, Vector]:
     """`dims` is that of a belief, or more if copies ride along."""
-    plain, integrated, usual, usual_integrated, spans, tuning, is_exact = setup.content
+    plain, integrated, usual, usual_integrated, spans, usual_tuning, is_exact = setup.content
     eq, first, width = plain.eq, COVERED + len(spans), 2 + dims * (dims + 2)
     head, covered = vector(first), vector(len(spans))
     assign(head, state[:first])
@@ -131,6 +132,7 @@ def run_segments(
         segment, found, effort = segments[done], blank(FINDINGS), blank(EFFORT)
         effort.memory, effort.stride = head[Entry.MEMORY], head[Entry.STRIDE] or eq.step
         effort.settled = MERGING_PATIENCE * head[Entry.SETTLED]
+        tuning = with_room(usual_tuning, head[Entry.SETTLED] or usual_tuning.most)
         found.tolerance, segment[Column.EXPOSURE] = eq.tolerance, 0.0
         assign(covered, head[COVERED:])
         roughness, trial = vector(len(eq.channels)), resized(mix, len(mix.logs), dims)
@@ -254,7 +256,8 @@ def _weigh_groups(
     effort: Effort,
 ) -> Mixture:
     """The task's channels mark which to weigh. Linear ones go first, to narrow the rest."""
-    members = np.zeros(len(form.groups), np.int64)
+    members, before = np.zeros(len(form.groups), np.int64), found.evidence
+    mean, covariance = moments_of(form.eq.circles, mix, 0)
     for place in range(Group.READINGS - 1, len(form.tables) // 3):
         group, count = place if place >= Group.READINGS else LINEAR, 0
         for c in range(len(members)):
@@ -267,6 +270,8 @@ def _weigh_groups(
             if len(mix.logs) > 2 * effort.settled + 4:
                 mix = tidy(form, tuning, mix, effort)
             mix = weigh(form, tuning, segment, own, mix, found, effort)
+    if found.evidence != before:
+        heed_pull(form.eq.circles, mean, covariance, mix)
     return mix
 
 

@@ -27,7 +27,7 @@ from zakai.filters.solvers.mixture.components import (
     room_for,
     variances_of,
 )
-from zakai.filters.solvers.mixture.tuning import Tuning
+from zakai.filters.solvers.mixture.tuning import Tuning, doubt_for
 
 NEGLIGIBLE = -30.0  # a log weight; readings promote less than this once in 1e13 runs
 FINEST = 1e-8  # of the whole variance: finer detail is not worth a component
@@ -137,7 +137,8 @@ def _merge_in_order(
             size += 1
             continue
         spent[partner] = least / 2  # errors of several merges partly cancel
-        _merge(kept, partner, size, tuning.merge_doubt * min(math.sqrt(shape), 10.0), work)
+        doubt = doubt_for(tuning.merge_doubt, least / tuning.merge_bar)
+        _merge(kept, partner, size, doubt * min(math.sqrt(shape), 10.0), work)
         _place(kept, partner, metric, reciprocals, places, work[0])
     return size
 

@@ -5,13 +5,15 @@ import math
 from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, kernel, leaf
 from zakai.filters.kernels.triangular import factorise
-from zakai.filters.kernels.vectors import assign, matrix, total, vector, wrapped
+from zakai.filters.kernels.vectors import assign, matrix, scale, total, vector, wrapped
 from zakai.filters.solvers.mixture.components import Mixture, heaviest, normalise, push_rival
 from zakai.filters.solvers.mixture.form import Effort, Form
 from zakai.filters.solvers.mixture.merging import reduce
 from zakai.filters.solvers.mixture.tuning import Tuning
 
 SEAM_REACH = 6.0  # deviations within which a component is cut by a periodic state's seam
+NEARLY_EVEN = 0.1
+ORDINARY_PULL, MOST_MAGNIFIED = 4.0, 10.0  # squared deviations; and the factor past that
 GROWTH = 1.2  # of the number of components, before they are merged again
 
 
@@ -26,7 +28,7 @@ def moments_of(circles: Matrix, mix: Mixture, side: int) -> tuple[Vector, Matrix
     for a in range(dims):
         period, origin, sine, cosine = circles[a, 1], mix.means[0, a], 0.0, 0.0
         for k in range(count):
-            offsets[k, a] = mix.means[k, a] - origin + side * mix.shifts[k, a]
+            offsets[k, a] = mix.means[k, a] - origin + (mix.shifts[k, a] if side else 0.0)
             if period:
                 turn = 2 * math.pi / period
                 length = weights[k] * math.exp(-mix.covariances[k, a, a] * turn**2 / 2)
@@ -82,7 +84,9 @@ def doubt_of(circles: Matrix, mix: Mixture, mean: Vector, covariance: Matrix) ->
     worst = 0.0
     for a in range(len(mean)):
         sd, miss = math.sqrt(covariance[a, a]), other_mean[a] - mean[a]
-        miss = wrapped(miss, circles[a, 1]) if circles[a, 1] else miss
+        if circles[a, 1]:  # an even density has no circular mean to be wrong about
+            unevenness = abs(1 - 12 * covariance[a, a] / circles[a, 1] ** 2)
+            miss = wrapped(miss, circles[a, 1]) * min(unevenness / NEARLY_EVEN, 1.0)
         distance = math.hypot(miss, math.sqrt(other_covariance[a, a]) - sd)
         distance /= sd + 1e-12 * abs(mean[a]) + 1e-300
         worst = worst if distance < worst else distance
@@ -101,6 +105,20 @@ def raise_doubt(circles: Matrix, mix: Mixture, level: float) -> None:
         longest = max(longest, abs(direction[a]) / sd)
     for k in range(len(mix.logs)):
         push_rival(mix, k, direction, level / longest)
+
+
+@deferred
+def heed_pull(circles: Matrix, mean: Vector, covariance: Matrix, mix: Mixture) -> None:
+    """After readings, given the moments before them. The rival stands for an error of shape by a
+    shift, whose effect is the same anywhere; but a skew's grows as the square of the distance."""
+    later, pull = moments_of(circles, mix, 0)[0], ORDINARY_PULL
+    for a in range(len(mean)):
+        move = wrapped(later[a] - mean[a], circles[a, 1]) if circles[a, 1] else later[a] - mean[a]
+        pull = max(pull, move**2 / (covariance[a, a] + 1e-300))
+    factor = min(pull / ORDINARY_PULL, MOST_MAGNIFIED)
+    for k in range(len(mix.logs) * (factor > 1)):
+        mix.logs[k, 1] += (factor - 1) * min(max(mix.logs[k, 1] - mix.logs[k, 0], -1.0), 1.0)
+        scale(mix.shifts[k], factor)
 
 
 @kernel

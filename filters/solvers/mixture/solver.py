@@ -52,7 +52,7 @@ class MixtureSolver(NormalSumSolver):
         spans = carried_spans(model)
         self.carries_spans = bool(spans)
         self.coordinates = self.dims + len(spans)
-        self.tuning = tuning_for(layout.size, model.solver.tolerance)
+        self.tuning = tuning_for(layout.size, model.solver.tolerance, self.dims)
         self.stride = 128  # the kernel returns sooner if its work is heavy
         self._first = COVERED + len(spans)
         counted = [self.dims + i for i, c in enumerate(spans) if model.channels[c].is_counted]

@@ -111,6 +111,22 @@ def worst_direction(rule: Matrix, energies: Vector, direction: Vector, work: Mat
         for i in range(n):
             image[i] = dot(work[i], direction)
         for i in range(n):
-            direction[i] = dot(work[i], image) + along * tilt[i] + 1e-9 * direction[i]
+            direction[i] = dot(work[i], image) + along * tilt[i] + 1e-30 * direction[i]
         assign(image, direction)
         scale(direction, 1 / math.sqrt(dot(image, image)))
+
+
+@deferred_leaf
+def crowd(axes: Matrix, direction: Vector, variances: Vector, log_rank: float) -> float:
+    """The mass that shares a component's error, given its weight over the heaviest one's as a log.
+
+    Components that overlap along the direction err alike, however they differ in the others. They
+    are as large a share of the mixture as the component's width is of the whole width.
+    """
+    share = 0.0
+    for a in range(len(variances)):
+        reach = 0.0
+        for i in range(len(direction)):
+            reach += direction[i] * axes[i, a]
+        share = max(share, reach**2 / (variances[a] + 1e-300))
+    return min(math.sqrt(share), 1.0) * math.exp(min(log_rank, 0.0))

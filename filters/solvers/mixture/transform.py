@@ -50,12 +50,12 @@ from zakai.filters.solvers.mixture.merging import Blur, add_blur, blur_of
 from zakai.filters.solvers.mixture.splitting import (
     CUT,
     MOST_ROUNDS,
-    Cuts,
     choose_cuts,
+    crowd,
     split,
     worst_direction,
 )
-from zakai.filters.solvers.mixture.tuning import Tuning
+from zakai.filters.solvers.mixture.tuning import Tuning, build_up, doubt_for
 
 TOO_ROUGH = 2.0  # a step that is so many times longer than allowed is taken again
 SLIGHT_SHIFT = 0.05  # squared deviations; a drift that moves less than this may bend freely
@@ -108,19 +108,28 @@ def transform(
         features = matrix(3, dims)
         features[0, move.state] = features[1, move.began] = features[2, dims - 1] = 1.0
     blur, repeats = blur_of(mix, form.counted, form.dims), 1 + effort.memory / move.step
-    done, size, room, doubt = mix, 0, MOTION_PIECES * tuning.most, tuning.motion_doubt
-    if move.map == Map.WALL:
-        repeats, doubt = repeats * tuning.wall_care, tuning.wall_doubt
-    usual = variances_of(mix)
+    done, size, room = mix, 0, MOTION_PIECES * tuning.most
+    growth = build_up(repeats)
+    usual, whole, top = variances_of(mix), variances_of(mix)[: len(form.eq.states)], -math.inf
     for round in range(MOST_ROUNDS):
         count, strain = len(mix.logs), blank(STRAIN)
         frames, moved = frames_of(mix, features), room_for(count, dims)
         images = _images(form, move, mix, frames, features, rule, strain, effort)
         cuts, errors = np.zeros(count, CUT), matrix(count, 1 + dims)
         directions, work = matrix(count, len(features)), _work_for(dims, rule)
+        top = max(
+            mix.logs[heaviest(mix), 0],
+            done.logs[heaviest(first(done, size)), 0] if size else -math.inf,
+        )
         for k in range(count):
             _regress(move, blur, rule, mix, k, frames, images, moved, errors[k], work, strain)
-            _judge(tuning, repeats, rule, mix, k, errors[k, 0], cuts, directions[k], work)
+            excess = min(errors[k, 0] * growth, 10.0) / tuning.motion_bar
+            rank, cuts[k].width = log_interest(mix, k) - top, 1.0
+            if len(features) and excess * math.exp(tuning.interest * rank) > 1:
+                worst_direction(rule, work.energies, directions[k], work.turning)
+                shared = crowd(frames.axes[k], directions[k], whole, rank)
+                weight = max(shared, math.exp(log_interest(mix, k)))
+                cuts[k].excess = excess * weight**tuning.interest
         effort.work += images.points.size
         if round == 0 and move.map == Map.FLOW:
             _note_strain(tuning, rule, mix, images.undefined, repeats, strain, found, effort)
@@ -134,7 +143,7 @@ def transform(
             if cuts[k].way < 0 and _has_run_away(moved, k, errors[k, 0], usual):
                 found.undefined_mass += math.exp(moved.logs[k, 0])
             elif cuts[k].way < 0:
-                push_rival(moved, k, errors[k, 1:], doubt)
+                push_rival(moved, k, errors[k, 1:], doubt_for(tuning.motion_doubt, cuts[k].excess))
                 copy_component(moved, k, done, size)
                 size += 1
         if not parts:
@@ -375,26 +384,6 @@ def _measure_residuals(weights: Vector, states: int, error: Vector, work: Work) 
     for a in range(states):
         for b in range(a + 1):
             error[1 + a] += factor * root[a, b] * work.residuals[b, worst]
-
-
-@leaf
-def _judge(
-    tuning: Tuning,
-    repeats: float,
-    rule: Matrix,
-    mix: Mixture,
-    k: int,
-    error: float,
-    cuts: Cuts,
-    direction: Vector,
-    work: Work,
-) -> None:
-    worth = math.exp(tuning.interest * log_interest(mix, k)) * min(
-        error * repeats**tuning.motion_coherence, 10.0
-    )
-    cuts[k].excess, cuts[k].width = worth / tuning.motion_bar * (len(direction) > 0), 1.0
-    if cuts[k].excess > 1:
-        worst_direction(rule, work.energies, direction, work.turning)
 
 
 @leaf

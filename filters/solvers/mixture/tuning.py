@@ -11,6 +11,10 @@ from zakai.filters.flags import TOLERATED_ERROR
 from zakai.filters.kernels.compiling import inlined
 
 USUAL_MOST = 256  # components: a ring twenty times wider than it is thick needs half as many
+FEW_STEPS = 3.0
+ONE_STATE = 3.0  # times more exact, since there components are few
+LEAST_INTEREST, PLENTY = 0.3, 1 / 4  # with one component; and the share of `most` that is many
+UNAFFORDABLE = 2.0  # on the doubt about a component that there was no room to split
 
 
 class Tuning(NamedTuple):
@@ -18,37 +22,60 @@ class Tuning(NamedTuple):
 
     most: int  # components that are kept
     interest: float = 0.7
-    reading_bar: float = 3e-4  # a component is split at a reading when it is worth more
-    motion_bar: float = 4e-4  # and in motion
-    wall_care: float = 1.0
-    wall_doubt: float = 0.15
-    bend_bar: float = 0.05
-    noise_bar: float = 0.02
-    motion_coherence: float = 2.0
+    reading_bar: float = 1e-3  # a component is split at a reading when it is worth more
+    motion_bar: float = 3e-4  # and in motion
     merge_bar: float = 3e-4  # two are merged when that costs less
-    step_bar: float = 3e-2  # the error of one step of the flow, in deviations
-    # Each error of shape χ moves the rival by so many deviations for each unit of χ.
-    reading_doubt: float = 0.15
-    motion_doubt: float = 0.15
-    merge_doubt: float = 0.03
     keeping: float = 1.0  # the cost of absorbing a separate peak, for the root of its variance
-    coherence: float = 1.0  # readings' errors add up as this power of their number, in χ²
+    # A step of the motion is shortened if any of these is passed. All are in deviations.
+    step_bar: float = 3e-2  # the flow's error estimate, summed over the filter's memory
+    bend_bar: float = 0.05  # how far the drift bends over one step's noise, squared
+    noise_bar: float = 0.02  # how far the noise changes over one step's noise, squared
+    # An error of shape moves the rival by so many of the component's deviations for each unit of χ.
+    reading_doubt: float = 0.12
+    motion_doubt: float = 0.12
+    merge_doubt: float = 0.02  # far less, since merges err in no steady direction
+    weight_doubt: float = 0.05  # and its log weight by so much for each unit of χ² at a reading
 
 
 def most_components(tolerance: float) -> int:
     return min(max(round(USUAL_MOST * TOLERATED_ERROR / tolerance), 8), 2048)
 
 
-def tuning_for(most: int, tolerance: float) -> Tuning:
-    usual, looser = Tuning(most), tolerance / TOLERATED_ERROR
+def tuning_for(most: int, tolerance: float, states: int) -> Tuning:
+    usual, looser = Tuning(most), tolerance / TOLERATED_ERROR / (1 if states > 1 else ONE_STATE)
     return usual._replace(
         reading_bar=usual.reading_bar * looser**2,
         motion_bar=usual.motion_bar * looser**2,
         merge_bar=usual.merge_bar * looser**2,
         step_bar=usual.step_bar * looser,
+        bend_bar=usual.bend_bar * looser**0.5,
+        noise_bar=usual.noise_bar * looser,
     )
 
 
 @inlined
 def hurried(tuning: Tuning, most: int) -> Tuning:
     return Tuning(max(most, 8), *tuning[1:])
+
+
+@inlined
+def build_up(steps: float) -> float:
+    """How many times one step's χ² the filter holds, if it remembers so many steps.
+
+    A few errors add in squares. Over many short steps the density hardly changes, so they add in
+    full, and the effort spent does not depend on how short the steps are.
+    """
+    return steps * max(steps / FEW_STEPS, 1.0)
+
+
+@inlined
+def doubt_for(usual: float, excess: float) -> float:
+    return usual * (UNAFFORDABLE if excess > 1 else 1.0)
+
+
+@inlined
+def with_room(tuning: Tuning, components: float) -> Tuning:
+    """While components are few, more is spent on far tails, where real data do sometimes go."""
+    crowded = min(components / (PLENTY * tuning.most), 1.0)
+    interest = LEAST_INTEREST + crowded * (tuning.interest - LEAST_INTEREST)
+    return Tuning(tuning.most, interest, *tuning[2:])

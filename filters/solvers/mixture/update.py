@@ -35,6 +35,7 @@ from zakai.filters.solvers.mixture.components import (
     push_rival,
     resized,
     room_for,
+    variances_of,
 )
 from zakai.filters.solvers.mixture.form import FEW, Effort, Form, table_of
 from zakai.filters.solvers.mixture.merging import NEGLIGIBLE
@@ -55,13 +56,15 @@ from zakai.filters.solvers.mixture.splitting import (
     PIECES,
     Cuts,
     choose_cuts,
+    crowd,
     split,
     worst_direction,
 )
-from zakai.filters.solvers.mixture.tuning import Tuning
+from zakai.filters.solvers.mixture.tuning import Tuning, build_up, doubt_for
 
 MOST_GUESSES = 6
 GOOD_ENOUGH = 0.1  # of the bar: a linearisation that errs by less needs no second look
+LEAKED_INTEGRAL = 0.3  # a normal stand-in for a small positive integral has some mass below zero
 LARGEST_MISS = 1e60  # so that fourth powers stay finite
 
 
@@ -97,9 +100,11 @@ def weigh(
 ) -> Mixture:
     features, dims, before = table_of(form, task.group, 0), mix.means.shape[1], mix
     repeats = 1 + effort.memory / (task.silence or form.eq.step)
-    bar = tuning.reading_bar / repeats**tuning.coherence
+    bar = tuning.reading_bar / build_up(repeats)
     done, size, ordinary, settled = room_for(0, dims), 0, 0.0, -math.inf
+    variances = variances_of(mix)[: len(form.eq.states)]
     for round in range(MOST_ROUNDS):
+        top = done.logs[heaviest(first(done, size)), 0] if size else -math.inf
         count = len(mix.logs)
         frames, rule = frames_of(mix, features), table_of(form, task.group, 1 + (count <= FEW))
         search, cuts = _search_for(count, rule), np.zeros(count, CUT)
@@ -112,18 +117,21 @@ def weigh(
             )
             if is_first:
                 ordinary = typical
-                found.undefined_mass = max(found.undefined_mass, dot(masses, out.undefined))
+                failed = dot(masses, out.undefined)
+                if failed > LEAKED_INTEGRAL or not _reads_integral(form.eq, task):
+                    found.undefined_mass = max(found.undefined_mass, failed)
             effort.work += points.size + out.misses.size
             _look(rule, out, search, active[:left], look)
             whole = _rate(tuning, bar, mix, search.outcomes, settled, cuts)
             left = _guess_again(search, cuts, active, left, look)
             if not left:
                 break
+        directions = _aim(tuning, bar, rule, mix, frames, search, variances, whole, top, cuts)
         room = (PIECES * tuning.most - size - count) * (round + 1 < MOST_ROUNDS)
-        parts, directions = choose_cuts(cuts, room), matrix(count, len(features))
+        parts = choose_cuts(cuts, room)
         done = resized(first(done, size), size + count, dims)
         size, settled = _settle(
-            tuning, rule, mix, frames, search, cuts, directions, whole, done, size, settled, effort
+            tuning, mix, frames, search, cuts, directions, whole, done, size, settled, effort
         )
         if not parts:
             break
@@ -138,6 +146,13 @@ def weigh(
         note_readings(found, evidence, ordinary)
     found.is_broken |= not size
     return done if size else before
+
+
+@leaf
+def _reads_integral(eq: Equations, task: Task) -> bool:
+    return bool(
+        len(task.channels) and not len(task.roughness) and eq.channels[task.channels[0]].covers_span
+    )
 
 
 @routine
@@ -267,7 +282,7 @@ def _rate(
             top = mix.logs[k, 0] + outcomes[k].evidence
     mass = math.exp(settled - top)
     for k in range(len(cuts)):
-        if outcomes[k].evidence > -math.inf:
+        if mix.logs[k, 0] + outcomes[k].evidence > -math.inf:
             mass += math.exp(mix.logs[k, 0] + outcomes[k].evidence - top)
     whole = top + math.log(mass)
     for k in range(len(cuts)):
@@ -302,9 +317,46 @@ def _guess_again(search: Search, cuts: Cuts, active: IntVector, count: int, look
 
 
 @deferred
+def _aim(
+    tuning: Tuning,
+    bar: float,
+    rule: Matrix,
+    mix: Mixture,
+    frames: Frames,
+    search: Search,
+    variances: Vector,
+    whole: float,
+    top: float,
+    cuts: Cuts,
+) -> Matrix:
+    """Each one's worst direction and windows; and its excess, now that its crowd can be told."""
+    n = len(rule) - 1
+    directions, turning, reciprocals = matrix(len(cuts), n), matrix(n + 2, n), vector(n)
+    for k in range(len(cuts)):
+        top = max(top, mix.logs[k, 0] + search.outcomes[k].evidence)
+    for k in range(len(cuts) * (n > 0)):
+        at, direction = search.outcomes[k], directions[k]
+        hope = log_interest(mix, k) + at.hope
+        if not hope - whole > NEGLIGIBLE:
+            cuts[k].excess = 0.0
+            continue
+        worst_direction(rule, search.energies[k], direction, turning)
+        for i in range(n):
+            reciprocals[i] = 1 / search.roots[k, i, i]
+        solve_transposed(search.roots[k], reciprocals, direction)
+        width = 1 / math.sqrt(dot(direction, direction) + 1e-300)
+        scale(direction, width)
+        is_found = at.is_reweighted and not at.is_folded
+        cuts[k].width = width if is_found else 1.0
+        cuts[k].centre = dot(direction, search.centres[k]) if is_found else 0.0
+        shared = crowd(frames.axes[k], direction, variances, hope - top)
+        cuts[k].excess = max(cuts[k].excess, shared**tuning.interest * at.error / bar)
+    return directions
+
+
+@deferred
 def _settle(
     tuning: Tuning,
-    rule: Matrix,
     mix: Mixture,
     frames: Frames,
     search: Search,
@@ -316,42 +368,32 @@ def _settle(
     settled: float,
     effort: Effort,
 ) -> tuple[int, float]:
-    """Aim the cuts, and add the other components' posteriors to `done`.
+    """Add the posteriors of the components that are not cut to `done`.
 
     Returns its size, and the log of its mass.
     """
     n, dims = directions.shape[1], mix.means.shape[1]
-    turning, work, reciprocals = matrix(n + 2, n), matrix(dims, dims), vector(n)
+    work = matrix(dims, dims)
     mass, push = math.exp(settled - whole), vector(dims)
     for k in range(len(cuts)):
         at, direction, spread = search.outcomes[k], directions[k], search.spreads[k]
-        if cuts[k].way < 0 and not log_interest(mix, k) + at.hope - whole > NEGLIGIBLE:
-            continue
-        if n:
-            worst_direction(rule, search.energies[k], direction, turning)
-        for i in range(n):
-            reciprocals[i] = 1 / search.roots[k, i, i]
-        solve_transposed(search.roots[k], reciprocals, direction)
-        width = 1 / math.sqrt(dot(direction, direction) + 1e-300)
-        scale(direction, width)
-        if cuts[k].way >= 0:
-            is_found = at.is_reweighted and not at.is_folded
-            cuts[k].width = width if is_found else 1.0
-            cuts[k].centre = dot(direction, search.centres[k]) if is_found else 0.0
+        if cuts[k].way >= 0 or not log_interest(mix, k) + at.hope - whole > NEGLIGIBLE:
             continue
         copy_component(mix, k, done, size)
         add_log(done, size, at.evidence)
         lift(
             done, size, frames.axes[k], frames.shifts[k], search.posterior_centres[k], spread, work
         )
-        weight, variance = math.exp(done.logs[size, 0] - whole), 1e-300
+        weight, variance = math.exp(done.logs[size, 0] - whole), 0.0
         fill(push, 0.0)
         for i in range(n):
             add_scaled(push, dot(spread[i], direction), frames.axes[k, i])
             variance += direction[i] * dot(spread[i], direction)
             effort.forgetting += weight * max(1 - spread[i, i], 0.0) / dims
-        push_rival(done, size, push, tuning.reading_doubt * math.sqrt(at.error / variance))
-        done.logs[size, 1] += tuning.reading_doubt * min(at.error, 4.0)
+        if variance > 0:
+            doubt = doubt_for(tuning.reading_doubt, cuts[k].excess)
+            push_rival(done, size, push, doubt * math.sqrt(at.error / variance))
+        done.logs[size, 1] += tuning.weight_doubt * min(at.error, 4.0)
         mass, size = mass + weight, size + 1
     return size, whole + math.log(mass)
 
