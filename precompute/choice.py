@@ -40,11 +40,13 @@ PILOT_STEPS_AND_RUNS = {1: (500, 3), 2: (60, 2), 3: (30, 2), 4: (24, 2), 5: (16,
 TARGET_ERROR = {1: 2e-3, 2: 1e-2, 3: 1e-2, 4: 2e-2, 5: 2e-2}  # posterior deviations
 LEAST_ON_PLAN = {1: 0.95, 2: 0.6, 3: 0.6, 4: 0.6, 5: 0.6}  # the rest is refined on line
 ALL_BUT_A_FEW = 0.8
+FEW_FLAGS = 0.02  # of the rows
 
 
 class Candidate(NamedTuple):
     plan: Plan
     shortfall: float  # zero if it converged, with next to no flags
+    is_flagged: bool = False
 
 
 def choose_plan(model: Model, progress: Progress) -> tuple[Plan, Solvers]:
@@ -67,7 +69,11 @@ def may_move(model: Model) -> bool:
 
 def _flag_cost(trial: Trial, error: float | None) -> float:
     """In deviations. Flags are cautious, so they count for little beside a measured error."""
-    return max(trial.flagged - 0.02, 0) * (1.0 if error is None else TOLERATED_ERROR)
+    return max(trial.flagged - FEW_FLAGS, 0) * (1.0 if error is None else TOLERATED_ERROR)
+
+
+def _explained(plan: Plan, why: str) -> Plan:
+    return replace(plan, reason=f"{why}; {plan.reason}")
 
 
 class _Chooser:
@@ -90,15 +96,16 @@ class _Chooser:
         return self._pilot
 
     def plan(self) -> Plan:
-        *first_choices, (last, why) = self.methods()
-        for method, own in first_choices:
+        *first_choices, (last, last_why) = self.methods()
+        mendable = []  # one state's basis need not have converged, since it is refined on line
+        for method, why in first_choices:
             self.pilot.deadline = min(self.pilot.deadline, working_seconds() + BUDGET_SECONDS)
             with suppress(OutOfTimeError):
-                plan, shortfall = self.attempt(method)
+                plan, shortfall, is_flagged = self.attempt(method)
                 if not shortfall:
-                    return replace(plan, reason=f"{own}; {plan.reason}")
-        plan = self.attempt(last).plan
-        return replace(plan, reason=f"{why}; {plan.reason}")
+                    return _explained(plan, why)
+                mendable += [_explained(plan, why)] * (self.dims == 1 and not is_flagged)
+        return mendable[0] if mendable else _explained(self.attempt(last).plan, last_why)
 
     def attempt(self, method: str) -> Candidate:
         choose = self.fixed if method in FIXED_METHODS else getattr(self, method)
@@ -176,7 +183,7 @@ class _Chooser:
                 reference = self.trial(finer(layout))
                 assert reference is not None
                 error = self.pilot.difference(trial, reference)
-                if trial.flagged > reference.flagged + 0.02 and layout is not layouts[-1]:
+                if trial.flagged > reference.flagged + FEW_FLAGS and layout is not layouts[-1]:
                     continue
             if error is None or error < target:
                 break
@@ -190,11 +197,10 @@ class _Chooser:
             reason = "this was the best size tried on simulated data"
         else:
             reason = "this is the smallest size that converged on simulated data"
-        if trial.flagged > 0.02:
+        if trial.flagged > FEW_FLAGS:
             reason += f" ({trial.flagged:.0%} of the simulated rows were flagged)"
-        return Candidate(
-            replace(self.base, layout=layout, reason=reason, estimated_error=error), shortfall
-        )
+        plan = replace(self.base, layout=layout, reason=reason, estimated_error=error)
+        return Candidate(plan, shortfall, trial.flagged > FEW_FLAGS)
 
     def refine_substeps(self, plan: Plan, most: int) -> Plan:
         """Double the sub-steps until that no longer changes the estimates."""
@@ -223,7 +229,7 @@ class _Chooser:
             larger = 8 * math.ceil(layout.size * (1.5 if self.dims == 1 else 1.25) / 8)
             return fixed_layout(self.model, min(larger, max(MOST_DECAYING, layout.size + 8)))
 
-        plan, shortfall = self.converge(layouts, finer, has_rival)
+        plan, shortfall, is_flagged = self.converge(layouts, finer, has_rival)
         if has_rival and (shortfall or self.errs_beside_mixture(plan)):
             return Candidate(plan, math.inf)
         if "t" in self.model.motion_names:
@@ -232,7 +238,7 @@ class _Chooser:
             plan = self.try_sweeping(plan)
         if method != "splitting":
             plan = self.scheme_plan(plan, method)
-        return Candidate(plan, shortfall)
+        return Candidate(plan, shortfall, is_flagged)
 
     def errs_beside_mixture(self, plan: Plan) -> bool:
         """All sizes of a basis weigh a span in its middle, so comparing them cannot show that."""
@@ -283,12 +289,12 @@ class _Chooser:
             )
         sizes = (options.size,) if options.size else (3,) if exact else SERIES_SIZES[self.dims]
         layouts = [Layout(method, size, (), options.substeps or 1) for size in sizes]
-        plan, shortfall = self.converge(
+        plan, shortfall, is_flagged = self.converge(
             layouts, lambda layout: replace(layout, size=layout.size + (4 if self.dims < 4 else 1))
         )
         if "t" in self.model.motion_names:
             plan = self.refine_substeps(plan, 16)
-        return Candidate(plan, shortfall)
+        return Candidate(plan, shortfall, is_flagged)
 
     def particle(self, method: str) -> Candidate:
         model, options = self.model, self.options

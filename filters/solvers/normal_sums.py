@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from zakai.filters.arrays import Floats
+from zakai.filters.arrays import Floats, Ints
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.model.description import Model, State
 from zakai.filters.motion.base import confine
@@ -138,7 +138,7 @@ class NormalSumSolver(Solver):
         density = np.zeros([len(axis) for axis in axes])
         for k in np.flatnonzero(weights > 1e-12):
             each = zip(states, axes, means[k], sd[k], strict=True)
-            for images in product(*(_images(self.model.states[i], *rest) for i, *rest in each)):
+            for images in product(*(_images(self.model.states[i], x, m, s) for i, x, m, s in each)):
                 offsets = np.ix_(*(offset for _, offset in images))
                 z = [sum(map(np.multiply, offsets, column)) for column in whiten[k].T]
                 places = np.ix_(*(place for place, _ in images))
@@ -146,7 +146,7 @@ class NormalSumSolver(Solver):
         return density
 
 
-def _images(state: State, axis: Floats, mean: float, sd: float) -> list[tuple[Floats, Floats]]:
+def _images(state: State, axis: Floats, mean: float, sd: float) -> list[tuple[Ints, Floats]]:
     """The places on an axis that a component reaches, directly or wrapped or reflected, each with
     its offset from the mean."""
     offsets = [axis - mean]

@@ -64,7 +64,9 @@ class Filter:
         since = [t0] * len(self.model.channels)
         clock = np.array([t0, t0, 0, 0, *since, *self.model.inputs.values()], dtype=np.float64)
         fit, witness = np.zeros((len(since) + 1, len(Tallied))), self._witness
-        return FilterState(clock, self.supervisor.prior, fit, (), witness and witness.start(t0))
+        return FilterState(
+            clock, self.supervisor.prior, fit, (), witness.start(t0) if witness else None
+        )
 
     def current(self, track: Track) -> FilterState:
         """The state now; before any row, the prior."""

@@ -43,7 +43,7 @@ def _places(listed: str) -> Iterator[tuple[str, slice]]:
 
 
 def _width(listed: str) -> int:
-    return max(place.stop for _, place in _places(listed))
+    return max(int(place.stop) for _, place in _places(listed))
 
 
 def _unknown() -> ZakaiError:

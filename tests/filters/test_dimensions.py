@@ -54,9 +54,10 @@ def linear(dims, solver="", correlated=False):
         (2, 'method = "euler"\nsize = 24\nsubsteps = 8', False, 0.05),
         (3, 'method = "splitting"\nsize = 28', False, 0.01),
         (2, 'method = "adaptive"\nsize = 12', True, 2e-3),
-        (3, "", True, 2e-3),
-        (4, "", True, 2e-3),
-        (5, "", True, 2e-3),
+        (4, 'method = "adaptive"', True, 2e-3),
+        (3, "", True, 1e-7),
+        (5, "", True, 1e-7),
+        (4, 'method = "mixture"', True, 2e-3),
         (5, 'method = "particle"', True, 0.06),
     ],
 )
@@ -74,7 +75,7 @@ def test_linear_models(dims, solver, correlated, tolerance):
         estimates.mean[-1, 1::-1], estimates.covariance[-1, 1::-1, 1::-1]
     )
     exact = law.pdf(np.stack(np.meshgrid(*density.axes, indexing="ij"), axis=-1))
-    assert abs(density.values - exact).max() < 4 * tolerance * exact.max()
+    assert abs(density.values - exact).max() < 4 * max(tolerance, 1e-4) * exact.max()
 
 
 def test_whole_chaos_matrices_in_two_dimensions_agree_with_splitting():
@@ -91,7 +92,7 @@ def test_tracking_models_agree_with_many_particles(model, steps):
     rows, _ = simulate(model_filter, steps)
     reference = run(filter_of(text + 'method = "particle"\nparticles = 200000'), rows)
     estimates = run(model_filter, rows)
-    assert model_filter.plan.layout.method == "adaptive"
+    assert model_filter.plan.layout.method == "mixture"
     assert errors(estimates, reference.mean, reference.variance).max() < 0.05
     assert not numerical_flags(estimates)
 
@@ -137,7 +138,7 @@ def test_two_peaks_in_two_dimensions(extent):
     assert abs(both.variance[:, 0] / expected.variance[:, 0] - 1).max() < 0.08
 
 
-def test_a_second_well_that_fills_slowly_is_not_missed_in_silence():
+def test_a_second_well_that_fills_slowly_is_followed():
     """The sensor cannot tell the wells apart, and the second state is independent of the first."""
     well = (
         'states.x = { drift = "2*(x - x**3)", diffusion = 0.5, prior = { mean = 1, sd = 0.15 }%s }'
@@ -152,7 +153,8 @@ def test_a_second_well_that_fills_slowly_is_not_missed_in_silence():
     expected, found = run(alone, rows), run(both, rows)
     assert expected.variance[-1, 0] > 1.5 * expected.variance[10, 0]
     misses = abs(np.sqrt(found.variance[:, 0] / expected.variance[:, 0]) - 1)
-    assert misses[found.table[:, -1] == 0].max() < 0.1
+    assert misses.max() < 0.05
+    assert not numerical_flags(found)
 
 
 def test_an_angle_with_a_rate_crosses_its_seam():

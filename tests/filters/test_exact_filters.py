@@ -23,7 +23,8 @@ from zakai.filters.rows import Rows
 @pytest.mark.parametrize(
     ("method", "solver", "tolerance"),
     [
-        ("auto", "", 1e-3),
+        ("auto", "", 1e-9),
+        ("mixture", "", 1e-3),
         ("splitting", 'basis = "sine"', 1e-3),
         ("splitting", 'basis = "hermite"', 1e-3),
         ("splitting", 'basis = "gaussian"', 2e-3),
@@ -153,7 +154,7 @@ def test_against_a_fine_grid(parts):
     assert not numerical_flags(estimates)
 
 
-@pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive"])
+@pytest.mark.parametrize("method", ["splitting", "chaos", "yau", "adaptive", "mixture"])
 def test_time_and_inputs(method):
     """x less the forced response is the plain model's state."""
     model_filter = filter_of(

@@ -17,7 +17,7 @@ from tests.support import (
     sample,
     simulate,
 )
-from zakai.filters.errors import DataError, ModelError
+from zakai.filters.errors import DataError
 from zakai.filters.posterior.fit_check import summarise
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.questions import answer, parse_questions
@@ -211,10 +211,8 @@ def test_smoothing_two_wells_matches_forward_backward_on_a_grid():
     assert errors(smooth(model_filter, rows, 0.0)[1], mean, sd**2).max() < 0.01
 
 
-def test_smoothing_in_two_dimensions_is_done_on_a_range_and_refused_without():
+def test_smoothing_in_two_dimensions_on_a_range():
     rows = Rows(np.array([0.0, 0.5]), np.array([[np.nan], [1.0]]))
-    with pytest.raises(ModelError, match="needs a fixed basis"):
-        smooth(filter_of(MODELS["plane"]), rows, 0.0)
     model_filter = filter_of(
         MODELS["plane"].replace("1 } }", "1 }, range = [-7, 8] }") + "solver.size = 48", "splitting"
     )

@@ -26,7 +26,7 @@ from zakai.filters.rows import Rows
 from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.precompute.solvers import Solvers
 
-METHODS = ["auto", "splitting", "chaos", "yau", "adaptive", "particle"]
+METHODS = ["auto", "splitting", "chaos", "yau", "adaptive", "mixture", "particle"]
 
 
 def assert_right_or_flagged(estimates, mean, variance):
@@ -216,7 +216,9 @@ WILD = st.sampled_from([0.0, 1e-300, 0.1, -3.0, 1e3, -1e9, 1e100, None])
 WAITS = st.sampled_from([0.0, 1e-12, 0.01, 0.01, 0.3, 1e4, 1e18])
 
 
-@pytest.mark.parametrize("method", ["auto", "splitting", "chaos", "adaptive", "particle"])
+@pytest.mark.parametrize(
+    "method", ["auto", "splitting", "chaos", "adaptive", "mixture", "particle"]
+)
 @settings(max_examples=15)
 @given(
     st.lists(

@@ -178,7 +178,7 @@ def test_epoch_times_give_the_same_numbers():
 
 
 def test_a_span_older_than_the_replay_limit_is_flagged():
-    model_filter = filter_of(channels=CHANNELS, step=1e-5)
+    model_filter = filter_of(channels=CHANNELS, step=1e-5, method="splitting")
     rows, _ = simulate(model_filter, MOST_ROWS_BACK + 10)
     rows.values[:-1, 1:], rows.values[-1, 1] = LEFT_OUT, rows.values[:, 1].sum()
     before, _ = model_filter.advance(model_filter.start(0.0), rows.part(0, -1))

@@ -23,7 +23,8 @@ def cube(dims, solver):
 
 def test_a_sharper_sensor_gets_a_larger_basis():
     blunt, sharp = (
-        plan_of(model_text(channels=[sample(noise=noise)], step=0.1)) for noise in (2, 0.1)
+        plan_of(model_text(channels=[sample("x + sin(x)/9", noise)], step=0.1))
+        for noise in (2, 0.1)
     )
     assert blunt.layout.size < sharp.layout.size
     assert 0 < sharp.estimated_error < 2e-3

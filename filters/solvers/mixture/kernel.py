@@ -136,7 +136,8 @@ def run_segments(
         found.tolerance, segment[Column.EXPOSURE] = eq.tolerance, 0.0
         assign(covered, head[COVERED:])
         roughness, trial = vector(len(eq.channels)), resized(mix, len(mix.logs), dims)
-        if _suits_midpoint(plain, spans, covered, segment, mix, roughness, found):
+        allowed = -1.0 if is_exact else MIDPOINT_SHARE * eq.tolerance
+        if _suits_midpoint(plain, spans, covered, allowed, segment, mix, roughness, found):
             trial = _take(plain, tuning, kept, segment, roughness, trial, found, effort)
         else:
             trial = _take_with_integrals(
@@ -169,6 +170,7 @@ def _suits_midpoint(
     form: Form,
     spans: IntVector,
     covered: Vector,
+    allowed: float,
     segment: Vector,
     mix: Mixture,
     roughness: Vector,
@@ -185,7 +187,7 @@ def _suits_midpoint(
         points, masses = corners_of(mix, len(eq.states))
         clamp(eq.states, points)
         error = assess_spans(eq, segment, points, masses, roughness)
-        if len(spans) and duration and error > MIDPOINT_SHARE * eq.tolerance:
+        if len(spans) and duration and error > allowed:
             return False
         found.span_error = error
     return True

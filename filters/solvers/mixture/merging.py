@@ -17,7 +17,8 @@ import numpy as np
 from zakai.filters.arrays import IntVector, Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, kernel, leaf
 from zakai.filters.kernels.triangular import factorise, whiten
-from zakai.filters.kernels.vectors import dot, fill, matrix
+from zakai.filters.kernels.vectors import add_scaled, dot, fill, matrix
+from zakai.filters.solvers.judgement import WORST_ERROR
 from zakai.filters.solvers.mixture.components import (
     Mixture,
     copy_component,
@@ -27,7 +28,7 @@ from zakai.filters.solvers.mixture.components import (
     room_for,
     variances_of,
 )
-from zakai.filters.solvers.mixture.tuning import Tuning, doubt_for
+from zakai.filters.solvers.mixture.tuning import Tuning
 
 NEGLIGIBLE = -30.0  # a log weight; readings promote less than this once in 1e13 runs
 FINEST = 1e-8  # of the whole variance: finer detail is not worth a component
@@ -137,8 +138,8 @@ def _merge_in_order(
             size += 1
             continue
         spent[partner] = least / 2  # errors of several merges partly cancel
-        doubt = doubt_for(tuning.merge_doubt, least / tuning.merge_bar)
-        _merge(kept, partner, size, doubt * min(math.sqrt(shape), 10.0), work)
+        doubt = tuning.merge_doubt * min(math.sqrt(shape), WORST_ERROR)
+        _merge(kept, partner, size, doubt, least > tuning.merge_bar, work)
         _place(kept, partner, metric, reciprocals, places, work[0])
     return size
 
@@ -221,7 +222,7 @@ def _cost(
 
 
 @leaf
-def _merge(mix: Mixture, j: int, k: int, doubt: float, work: Matrix) -> None:
+def _merge(mix: Mixture, j: int, k: int, doubt: float, is_forced: bool, work: Matrix) -> None:
     dims, gap, direction = mix.means.shape[1], work[0], work[1]
     q = 1 / (1 + math.exp(mix.logs[j, 0] - mix.logs[k, 0]))
     rival = 1 / (1 + math.exp(mix.logs[j, 1] - mix.logs[k, 1]))
@@ -239,4 +240,7 @@ def _merge(mix: Mixture, j: int, k: int, doubt: float, work: Matrix) -> None:
     for a in range(dims):
         direction[a] = gap[a]
         longest = max(longest, gap[a] ** 2 / (one[a, a] + 1e-300))
-    push_rival(mix, j, direction, doubt / math.sqrt(longest))
+    if is_forced:
+        push_rival(mix, j, direction, doubt / math.sqrt(longest))
+    else:  # these err in no steady direction
+        add_scaled(mix.shifts[j], (-1.0) ** (j + k) * doubt / math.sqrt(longest), direction)

@@ -22,9 +22,8 @@ def prior_mixture(model: Model, dims: int) -> Mixture:
     tables = [_fit(state.prior, state.period, most) for state in model.states]
     chosen = np.array(list(product(*tables)))  # [component, state, (two logs, mean, variance)]
     count, states = chosen.shape[:2]
-    mix = Mixture(
-        chosen[:, :, :2].sum(axis=1), *np.zeros((2, count, dims)), np.zeros((count, dims, dims))
-    )
+    means, logs = np.zeros((count, dims)), chosen[:, :, :2].sum(axis=1)
+    mix = Mixture(logs, means, means.copy(), np.zeros((count, dims, dims)))
     mix.means[:, :states] = chosen[:, :, 2]
     mix.covariances[:, range(states), range(states)] = chosen[:, :, 3]
     return mix

@@ -37,8 +37,8 @@ def normal_rule(dims: int, detail: int) -> Floats:
     else:
         points, weights = _shells(dims, 3 if dims == 1 or detail else 2, _TURNS[detail])
     weights = weights / weights.sum()
-    points = np.linalg.solve(np.linalg.cholesky(points * weights @ points.T), points)
-    return np.vstack([points, weights])
+    root = np.linalg.cholesky(points * weights @ points.T)
+    return np.vstack([np.linalg.solve(root, points), weights])
 
 
 def _lattice(dims: int, spacing: float) -> tuple[Floats, Floats]:

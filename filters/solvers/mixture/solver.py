@@ -1,7 +1,6 @@
 """The mixture behind the Solver protocol."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +10,11 @@ from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import Column
 from zakai.filters.model.description import Model
 from zakai.filters.model.integrals import span_channels, with_integrals
-from zakai.filters.motion.transitions import usual_transitions
+from zakai.filters.motion.transitions import Transitions, usual_transitions
 from zakai.filters.solvers.judgement import WORST_ERROR, estimate_width
 from zakai.filters.solvers.mixture.backward import step_back, with_copy
 from zakai.filters.solvers.mixture.components import Mixture
-from zakai.filters.solvers.mixture.form import form_of
+from zakai.filters.solvers.mixture.form import Form, form_of
 from zakai.filters.solvers.mixture.kernel import (
     COVERED,
     Entry,
@@ -56,22 +55,20 @@ class MixtureSolver(NormalSumSolver):
         self.stride = 128  # the kernel returns sooner if its work is heavy
         self._first = COVERED + len(spans)
         counted = [self.dims + i for i, c in enumerate(spans) if model.channels[c].is_counted]
-        models = model, with_integrals(model) if spans else model
-        forms = [form_of(each, self.coordinates, counted) for each in models]
-        transitions = [
-            usual_transitions(
-                form.eq,
-                model.default_inputs(),
-                bool(each.motion.names & set(model.inputs)),
-                form.is_linear,
-            )
-            for each, form in zip(models, forms, strict=True)
-        ]
-        self.nbytes = 2 * forms[0].numbers.nbytes
-        exact = model.is_linear_gaussian
+        plain, usual = self._prepare(model, counted)
+        integrated, kept = (
+            self._prepare(with_integrals(model), counted) if spans else (plain, usual)
+        )
+        self.nbytes = plain.numbers.nbytes + integrated.numbers.nbytes
+        channels, is_exact = np.array(spans, np.int64), model.is_linear_gaussian
         self.setup = set_up(
-            Problem(*forms, *transitions, np.array(spans, np.int64), self.tuning, exact)
-        )  # type: ignore[call-arg, arg-type]
+            Problem(plain, integrated, usual, kept, channels, self.tuning, is_exact)
+        )
+
+    def _prepare(self, model: Model, counted: list[int]) -> tuple[Form, Transitions]:
+        form = form_of(model, self.coordinates, counted)
+        are_read = bool(model.motion.names & set(model.inputs))
+        return form, usual_transitions(form.eq, model.default_inputs(), are_read, form.is_linear)
 
     @staticmethod
     def fields(model: Model, layout: Layout) -> Fields:
@@ -84,12 +81,8 @@ class MixtureSolver(NormalSumSolver):
         logs: Fields = {"log_weight": (), "rival_log_weight": ()}
         return logs | {"mean": (dims,), "rival_shift": (dims,), "covariance": (dims, dims)}
 
-    @cached_property
-    def _prior(self) -> Mixture:
-        return prior_mixture(self.model, self.coordinates)
-
     def prior(self) -> Floats:
-        return pack(np.zeros(self._first), self._prior)
+        return pack(np.zeros(self._first), prior_mixture(self.model, self.coordinates))
 
     def from_sum(self, parts: NormalSum) -> Floats:
         count, dims = parts.means.shape

@@ -33,7 +33,7 @@ class Tuning(NamedTuple):
     # An error of shape moves the rival by so many of the component's deviations for each unit of χ.
     reading_doubt: float = 0.12
     motion_doubt: float = 0.12
-    merge_doubt: float = 0.02  # far less, since merges err in no steady direction
+    merge_doubt: float = 0.05
     weight_doubt: float = 0.05  # and its log weight by so much for each unit of χ² at a reading
 
 
