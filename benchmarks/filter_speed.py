@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.pages import DOCS, figure, hardware, publish, table, verdict
 from benchmarks.problems import (
     CUBIC,
+    LINEAR,
     RADAR,
     TABLE_2,
     Outcome,
@@ -169,18 +170,19 @@ def draw(all_contests: list[Contest]) -> None:
 def methods_table() -> str:
     fixed = ("splitting", "chaos", "yau", "euler")
     problems = [
-        ("1: Table 2", TABLE_2, 500, (*fixed, "adaptive", "particle")),
-        ("2: two wells", wells(2), 60, (*fixed, "particle")),
-        ("2: pendulum", read_model("pendulum").text, 60, ("adaptive",)),
-        ("3: two wells", wells(3), 20, ("splitting", "particle")),
+        ("1: Table 2", TABLE_2, 500, (*fixed, "adaptive", "mixture", "particle")),
+        ("2: two wells", wells(2), 60, (*fixed, "mixture", "particle")),
+        ("2: pendulum", read_model("pendulum").text, 60, ("adaptive", "mixture")),
+        ("3: two wells", wells(3), 20, ("splitting", "mixture", "particle")),
         (
             "3: one well",
             wells(3).replace("x0 - x0**3", "-tanh(x0)").replace("x0**2", "x0"),
             20,
             ("adaptive",),
         ),
-        ("4: radar", RADAR, 30, ("adaptive", "particle")),
-        ("5: Frey, Schmidt, Xu", five_states(0.02), 30, ("adaptive", "particle")),
+        ("4: linear", LINEAR, 500, ("kalman",)),
+        ("4: radar", RADAR, 30, ("adaptive", "mixture", "particle")),
+        ("5: Frey, Schmidt, Xu", five_states(0.02), 30, ("adaptive", "mixture", "particle")),
     ]
     rows = []
     for title, text, steps, methods in problems:

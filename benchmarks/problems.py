@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from zakai.filters.arrays import Floats
 from zakai.filters.model.files import read_model
 from zakai.filters.model.reader import parse_model
 from zakai.filters.model.simulation import Simulator
+from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.rows import Rows
 from zakai.filters.stepping.filter import Filter
 from zakai.filters.stepping.snapshot import Snapshots
@@ -28,6 +30,9 @@ channels.bearing = { kind = "sample", h = "atan2(y, x)", noise = 0.02, period = 
 [solver]
 step = 1
 """
+LINEAR = RADAR.replace("hypot(x, y)", "x").replace(
+    '"atan2(y, x)", noise = 0.02, period = "2*pi"', '"y", noise = 8'
+)
 
 
 def wells(dims: int) -> str:
@@ -77,10 +82,14 @@ def five_states(step: float) -> str:
 
 
 def filter_for(text: str, **solver: object) -> Filter:
-    """The text must end with its [solver] table."""
-    return load_filter(
-        parse_model(text + "".join(f"{key} = {value!r}\n" for key, value in solver.items()))
-    )
+    """The text must end with its [solver] table. A named method is measured with no witness."""
+    model = parse_model(text + "".join(f"{key} = {value!r}\n" for key, value in solver.items()))
+    return unwitnessed(load_filter(model))
+
+
+def unwitnessed(model_filter: Filter) -> Filter:
+    own = model_filter.supervisor
+    return Filter(Supervisor(own.model, own.eq, replace(own.plan, is_witnessed=False), own.solvers))
 
 
 def simulated(text: str, steps: int, runs: int) -> tuple[list[Rows], Floats]:

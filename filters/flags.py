@@ -27,8 +27,8 @@ SUBSTITUTED = 1 << 30
 TOLERATED_ERROR = 0.05
 
 ADVICE = {
-    "under_resolved": "The density has more detail than the basis can hold. "
-    "Raise solver.size, or leave size and method unset.",
+    "under_resolved": "The density has more detail than the method can hold. Leave solver.size "
+    "and method unset; or lower solver.tolerance and raise solver.components.",
     "range_edge": "The density reaches the edge of the range. Widen the range or remove it.",
     "outlier": "The model finds a reading all but impossible. "
     "Check the sensor, or give the channel more noise or heavy tails (df).",
@@ -36,7 +36,7 @@ ADVICE = {
     "Send them more often, or send null for a span that was not observed.",
     "unstable": "The time step is too long for this method. Raise solver.substeps or use auto.",
     "few_particles": "The particles are too few for this posterior. "
-    "Raise solver.particles, or give every state a range.",
+    "Raise solver.particles, or leave solver.method unset.",
     "long_gap": "A gap between rows was too long to follow in full. "
     "Send empty rows during gaps, or wait for new readings.",
     "undefined_formula": "A formula is not finite, or a rate or noise is negative, where the "

@@ -23,7 +23,7 @@ def warm_kernels(progress: Progress = silent) -> None:
     """If many are missing, a second process compiles them from the other end of the list."""
     helper, missing = None, sum(each.cache.read() is None for each in kernels)
     if missing:
-        progress(f"compiling {missing} kernels, which takes up to a minute and is done once")
+        progress(f"compiling {missing} kernels, which takes a minute or two and is done once")
     if missing > len(kernels) // 4 and (os.cpu_count() or 1) > 1:
         command, environment = python_command(__name__)
         helper = subprocess.Popen(command, env=environment, stdin=subprocess.PIPE)

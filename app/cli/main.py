@@ -72,7 +72,8 @@ def precompute(paths: tuple[str, ...], method: str | None) -> None:
             parts.append(f"{'/'.join(dict.fromkeys(axis.family for axis in planned.axes))} basis")
         if planned.order:
             parts.append(f"order {planned.order}")
-        parts.append(f"sub-steps {planned.substeps}")
+        if not planned.is_normal_sum:
+            parts.append(f"sub-steps {planned.substeps}")
         click.echo(f"{model.name}: {', '.join(parts)}")
         click.echo(f"  why: {plan.reason}")
         click.echo(

@@ -115,10 +115,10 @@ def test_smoothing_and_fitting(sqlite_server):
         "/v1/fit", json={"model": "nile", "rows": nile_json(), "free": ["flow_variance"]}
     ).json()
     assert fitted["values"]["flow_variance"] == pytest.approx(15099, rel=0.02)
-    refused = sqlite_server.http.post(
+    unread = sqlite_server.http.post(
         "/v1/estimate", json={"model": "plane", "rows": [{"t": 0}], "smooth": True}
     )
-    assert (refused.status_code, refused.json()["code"]) == (422, "cannot_smooth")
+    assert unread.json()["estimates"][0]["mean"] == [0, 1]
 
 
 @pytest.mark.parametrize(

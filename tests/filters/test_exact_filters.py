@@ -90,7 +90,10 @@ def test_time_modes_against_kalman_bucy():
     assert errors(estimates, *default_kalman().run(rows)[:2]).max() < 1e-3
 
 
-def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral():
+@pytest.mark.parametrize(
+    ("method", "solver"), [("splitting", ""), ("mixture", "tolerance = 0.01")]
+)
+def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral(method, solver):
     """A state that does not move, with a gamma prior, keeps a gamma posterior."""
     model_filter = filter_of(
         drift=0,
@@ -99,6 +102,8 @@ def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral():
         extent="range = [0, 40]",
         channels=['n = { kind = "event", rate = "x" }', 'c = { kind = "count", rate = "2*x" }'],
         step=0.1,
+        method=method,
+        solver=solver,
     )
     estimates = run(model_filter, [(0.25, {"n": 1}), (0.4, {"n": 2, "c": 3})])
     shape, rate = 6 + 3 + 3, 1 + 0.4 + 0.8

@@ -11,11 +11,15 @@ import pytest
 from benchmarks.processes import RedisServer, Server
 from tests.conftest import need
 from tests.sockets import refusal, writer
+from tests.support import errors, filter_of, rows_of, run
 
 PINNED = Path(__file__).parents[1] / "fixtures" / "0.1.0"
 SESSIONS = json.loads(gzip.decompress((PINNED / "sessions.json.gz").read_bytes()))
 # In deviations. Random draws are part of the state, so even particles go on exactly.
 TOLERANCE = 1e-6
+# The release went on with particles, or with a series that it had flagged. These now recover by the
+# mixture, so they are held to the posterior and not to what the release said.
+RECOVERED_ANEW = ("recovery-particles", "recovery-resting")
 
 pytestmark = pytest.mark.xdist_group("pinned-stores")
 
@@ -67,6 +71,16 @@ def assert_alike(found, expected):
         assert have["log_likelihood"] == pytest.approx(want["log_likelihood"], rel=TOLERANCE)
 
 
+def assert_right_or_flagged(found, text):
+    model_filter = filter_of(text)
+    rows = rows_of(model_filter, [(each["t"], each["values"]) for each in found])
+    truth = run(model_filter, rows, found[0]["t"])
+    assert not truth.table[:, -1].any()
+    misses = errors(truth, *([each[key] for each in found] for key in ("mean", "variance")))
+    assert all(miss < 0.1 or each["flags"] for miss, each in zip(misses, found, strict=True))
+    assert sum(not each["flags"] for each in found) >= 10
+
+
 @pytest.mark.parametrize("session", SESSIONS)
 def test_a_session_opens_whole_and_goes_on(upgraded, session):
     case, path = SESSIONS[session], f"/v1/sessions/{session}"
@@ -89,6 +103,9 @@ def test_a_session_opens_whole_and_goes_on(upgraded, session):
     for start in range(0, 6, 2):
         rows = case["next"][start : start + 2]
         assert upgraded.http.post(f"{path}/observations", json={"rows": rows}).status_code == 200
+    if session in RECOVERED_ANEW:
+        assert_right_or_flagged(history(upgraded, session), case["model"])
+        return
     assert_alike(history(upgraded, session), case["then"])
     assert upgraded.http.post(f"{path}/rewind", json={"t": 0.095}).json()["rows"] == 9
     again = [{"t": e["t"], "values": e["values"]} for e in case["then"][9:]]

@@ -11,7 +11,7 @@ from zakai.filters.solvers.mixture.components import Mixture
 
 MOST_COMPONENTS = 2048  # over all states
 COUNTS = (1, 2, 3, 5, 8, 12, 16, 24, 32)  # that are tried for one state
-GOOD_FIT = 2e-3  # squared Hellinger distance; a flat prior's edges never fit much better
+GOOD_FIT = 0.5  # Hellinger's distance, over the tolerance
 CELLS, ITERATIONS = 512, 150
 
 
@@ -19,7 +19,8 @@ def prior_mixture(model: Model, dims: int) -> Mixture:
     """The product of each state's own mixture. The rival's weights carry each one's misfit."""
     shaped = sum(not state.prior.normal for state in model.states)
     most = MOST_COMPONENTS ** (1 / max(shaped, 1))
-    tables = [_fit(state.prior, state.period, most) for state in model.states]
+    good = (GOOD_FIT * model.solver.tolerance) ** 2
+    tables = [_fit(state.prior, state.period, most, good) for state in model.states]
     chosen = np.array(list(product(*tables)))  # [component, state, (two logs, mean, variance)]
     count, states = chosen.shape[:2]
     means, logs = np.zeros((count, dims)), chosen[:, :, :2].sum(axis=1)
@@ -29,7 +30,7 @@ def prior_mixture(model: Model, dims: int) -> Mixture:
     return mix
 
 
-def _fit(prior: Prior, period: float, most: float) -> Floats:
+def _fit(prior: Prior, period: float, most: float, good: float) -> Floats:
     if prior.normal:
         return np.array([[0.0, 0.0, prior.normal[0], prior.normal[1] ** 2]])
     if prior.density.is_number and period and prior.upper - prior.lower > period * (1 - 1e-5):
@@ -41,7 +42,7 @@ def _fit(prior: Prior, period: float, most: float) -> Floats:
     x, masses = (x.mean(axis=1) - prior.mean) / prior.sd, masses.sum(axis=1)
     for count in (count for count in COUNTS if count <= most):
         weights, means, variances, distance = _maximise(x, masses, count)
-        if distance < GOOD_FIT:
+        if distance < good:
             break
     logs = np.log(weights + 1e-300)
     rivals = logs + np.sqrt(distance) * (-1.0) ** np.arange(len(logs)) / 2

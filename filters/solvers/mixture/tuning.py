@@ -14,7 +14,7 @@ USUAL_MOST = 256  # components: a ring twenty times wider than it is thick needs
 FEW_STEPS = 3.0
 ONE_STATE = 3.0  # times more exact, since there components are few
 LEAST_INTEREST, PLENTY = 0.3, 1 / 4  # with one component; and the share of `most` that is many
-UNAFFORDABLE = 2.0  # on the doubt about a component that there was no room to split
+UNAFFORDABLE = 3.0  # on the doubt about a component that there was no room to split
 
 
 class Tuning(NamedTuple):
@@ -32,13 +32,13 @@ class Tuning(NamedTuple):
     noise_bar: float = 0.02  # how far the noise changes over one step's noise, squared
     # An error of shape moves the rival by so many of the component's deviations for each unit of χ.
     reading_doubt: float = 0.12
-    motion_doubt: float = 0.12
+    motion_doubt: float = 0.15
     merge_doubt: float = 0.05
     weight_doubt: float = 0.05  # and its log weight by so much for each unit of χ² at a reading
 
 
 def most_components(tolerance: float) -> int:
-    return min(max(round(USUAL_MOST * TOLERATED_ERROR / tolerance), 8), 2048)
+    return min(max(round(USUAL_MOST * TOLERATED_ERROR / tolerance), 8), 1024)
 
 
 def tuning_for(most: int, tolerance: float, states: int) -> Tuning:
