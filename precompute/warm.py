@@ -19,9 +19,13 @@ def python_command(module: str) -> tuple[list[str], dict[str, str]]:
     return [sys.executable, "-P", "-m", module], environment
 
 
+def missing_kernels() -> int:
+    return sum(each.cache.read() is None for each in kernels)
+
+
 def warm_kernels(progress: Progress = silent) -> None:
     """If many are missing, a second process compiles them from the other end of the list."""
-    helper, missing = None, sum(each.cache.read() is None for each in kernels)
+    helper, missing = None, missing_kernels()
     if missing:
         progress(f"compiling {missing} kernels, which takes a minute or two and is done once")
     if missing > len(kernels) // 4 and (os.cpu_count() or 1) > 1:

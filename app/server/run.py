@@ -27,7 +27,7 @@ from zakai.app.settings import Settings
 from zakai.filters.errors import ModelError, ZakaiError
 from zakai.filters.model.description import Model
 from zakai.filters.model.files import read_folder
-from zakai.precompute.warm import warm_kernels
+from zakai.precompute.warm import missing_kernels, warm_kernels
 
 SWITCH_SECONDS = 0.0002  # the longest that a worker thread may keep the event loop waiting
 COLLECT_AFTER = (10_000, 5, 100)  # a row's objects die young by themselves, with no collector
@@ -138,7 +138,8 @@ def _load_in_background(models: list[Model], faults: dict[str, str]) -> Future[l
 
     def load() -> None:
         try:
-            warm_kernels(log.info)
+            if missing_kernels():  # compiling would stall streams; loading can wait
+                warm_kernels(log.info)
             served = []
             for model in models:
                 try:
@@ -148,6 +149,8 @@ def _load_in_background(models: list[Model], faults: dict[str, str]) -> Future[l
             loaded.set_result(served)
         except Exception as error:
             loaded.set_exception(error)
+        else:
+            warm_kernels()
 
     threading.Thread(target=load, daemon=True).start()
     return loaded

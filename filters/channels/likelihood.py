@@ -9,7 +9,7 @@ from zakai.filters.kernels.bytecode import evaluate
 from zakai.filters.kernels.compiling import deferred, inlined, kernel, leaf
 from zakai.filters.kernels.equations import Channels, Equations
 from zakai.filters.kernels.segments import VALUES, Column, extent_of, inputs_of, note_place
-from zakai.filters.kernels.vectors import matrix, vector
+from zakai.filters.kernels.vectors import vector
 
 ALLOWANCE = 1.5  # nats by which an ordinary reading may fall short of the likeliest one
 
@@ -61,7 +61,7 @@ def log_likelihood(
     count = len(eq.channels)
     time = segment[Column.START] + segment[Column.LEAD] + (0.0 if spans else segment[Column.LAG])
     inputs, ordinary = inputs_of(segment, count, not spans), 0.0
-    out = Weighed(logs, undefined, matrix(0, 0))
+    out = Weighed(logs, undefined, points[:0])
     for c in range(count):
         channel, value = eq.channels[c], segment[VALUES + c]
         if channel.covers_span == spans and not math.isnan(value):
