@@ -1,6 +1,6 @@
 """Which directions of the state a formula is nonlinear in."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -61,3 +61,21 @@ def has_detail(formula: Formula, states: frozenset[str]) -> bool:
         return False
     is_own = formula.op in _DETAILED and bool(formula.args[-1].names() & states)
     return is_own or formula.has_kinks() or any(has_detail(arg, states) for arg in formula.args)
+
+
+def ripples(
+    formula: Formula, states: Sequence[str], inputs: Mapping[str, float]
+) -> Iterator[Floats]:
+    """Wave vectors, in radians for each unit of each state, of what rises and falls repeatedly."""
+    for arg in formula.args:
+        yield from ripples(arg, states, inputs)
+    rate = float(formula.op in ("sin", "cos"))
+    if formula.op == "interp":
+        xs, ys = formula.table
+        slopes = np.sign(np.diff(ys))
+        turns = np.count_nonzero(np.diff(slopes[slopes != 0]))
+        rate = np.pi * turns / (xs[-1] - xs[0]) * (turns > 1)
+    if rate and formula.args[0].is_affine(frozenset(states)):
+        corners = dict(zip(states, FAR * np.eye(len(states), len(states) + 1), strict=True))
+        values = formula.args[0].evaluate({**corners, **inputs, "t": 1.0})
+        yield np.nan_to_num(rate * (values[:-1] - values[-1]) / FAR)

@@ -90,9 +90,7 @@ def test_time_modes_against_kalman_bucy():
     assert errors(estimates, *default_kalman().run(rows)[:2]).max() < 1e-3
 
 
-@pytest.mark.parametrize(
-    ("method", "solver"), [("splitting", ""), ("mixture", "tolerance = 0.01")]
-)
+@pytest.mark.parametrize(("method", "solver"), [("splitting", ""), ("mixture", "tolerance = 0.01")])
 def test_an_event_multiplies_by_the_rate_and_silence_by_its_integral(method, solver):
     """A state that does not move, with a gamma prior, keeps a gamma posterior."""
     model_filter = filter_of(

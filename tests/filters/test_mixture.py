@@ -48,6 +48,7 @@ SHAPES = {
     "table": walks('h = "interp(x, [-2, -1, 1, 1.2, 3], [0, 1, 1.1, 2, 1]) - y/9", noise = 0.1'),
     "noise tells": walks('h = "y", noise = "exp(x/2)"'),
     "flat prior": walks(*RING, prior="{ uniform = [-2.025, 3.025] }"),
+    "ripples": walks('h = "(y + 4)*sin(3*x)", noise = 0.8'),
     "narrow bump": walks('h = "exp(-20*(x - 1)**2)", noise = 0.2', 'h = "x - y", noise = 1'),
 }
 
@@ -215,6 +216,32 @@ def test_counts_over_long_spans_against_particles():
     truth, estimates = reference(model_filter.model, rows, 240_000, 0), run(model_filter, rows)
     assert truth.error.max() < 0.015
     assert errors(estimates, truth.mean, truth.sd**2).max() < 0.05
+    assert not numerical_flags(estimates)
+
+
+def test_a_wide_phase_under_an_unknown_amplitude():
+    model_filter = filter_of("""
+        states.phase = { drift = 3, diffusion = 0.05, prior = { mean = 0, sd = 3 } }
+        states.size = { drift = 0, diffusion = 0.01, prior = { mean = 1, sd = 0.3 } }
+        channels.y = { kind = "increment", h = "size*sin(phase)", noise = 0.1 }
+        solver.step = 0.1
+    """)
+    rows, _ = simulate(model_filter, 8, seed=3)
+    truth, estimates = reference(model_filter.model, rows, 240_000, 0), run(model_filter, rows)
+    assert errors(estimates, truth.mean, truth.sd**2).max() < 0.06
+    assert not numerical_flags(estimates)
+
+
+def test_a_fix_that_is_far_sharper_than_the_prior():
+    model_filter = filter_of("""
+        states.x = { drift = 0, diffusion = 1, prior = { mean = 5e6, sd = 3000 } }
+        states.y = { drift = 0, diffusion = 1, prior = { mean = 0, sd = 3000 } }
+        channels.r = { kind = "sample", h = "hypot(x - 5.01e6, y)", noise = 0.01 }
+        channels.b = { kind = "sample", h = "atan2(y, 5.01e6 - x)", noise = 1e-5, period = "2*pi" }
+        solver.step = 1
+    """)
+    estimates = run(model_filter, [(0, {"r": 12e3, "b": 0.0})])
+    assert errors(estimates, [5.01e6 - 12e3, 0], [0.01**2, 0.12**2])[0] < 0.01
     assert not numerical_flags(estimates)
 
 

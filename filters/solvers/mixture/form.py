@@ -7,7 +7,7 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from zakai.filters.arrays import Floats, IntMatrix, IntVector, Matrix, Vector
-from zakai.filters.formulas.structure import features, has_detail, nonlinear_names
+from zakai.filters.formulas.structure import features, has_detail, nonlinear_names, ripples
 from zakai.filters.formulas.tree import Formula
 from zakai.filters.kernels.compiling import routine
 from zakai.filters.kernels.equations import Equations
@@ -28,10 +28,20 @@ class Group(IntEnum):
     READINGS = 3
 
 
+class Part(IntEnum):
+    FEATURES = 0
+    RULE = 1
+    SEARCHING_RULE = 2
+    RIPPLES = 3
+
+
+PARTS_OF_GROUP = len(Part)
+
+
 class Form(NamedTuple):
     eq: Equations
     numbers: Vector
-    tables: IntMatrix  # [(offset, rows, columns)]: each group's features, rule and searching rule
+    tables: IntMatrix  # [(offset, rows, columns)]: each group's, in the order of Part
     groups: IntVector  # of each channel
     walls: IntVector  # the reflecting states
     counted: IntVector  # the states that are a count's integral
@@ -54,7 +64,7 @@ Effort = Annotated[Any, EFFORT]
 
 @routine
 def table_of(form: Form, group: int, which: int) -> Matrix:
-    start, rows, columns = form.tables[3 * group + which]
+    start, rows, columns = form.tables[PARTS_OF_GROUP * group + which]
     return form.numbers[start : start + rows * columns].reshape((rows, columns))
 
 
@@ -64,6 +74,7 @@ def form_of(model: Model, dims: int, counted: Sequence[int]) -> Form:
     bent = _nonlinear_in_motion(model, bounded)
     is_kinked = any(formula.has_kinks() for formula in model.motion.formulas)
     tables = _tables(np.eye(len(names))[[name in bent for name in names]], is_kinked, False)
+    tables.append(_ripples(model, model.motion.formulas))
     joined, groups = _join_channels(model)
     rates = [channel.signal for channel in model.channels if channel.watches]
     for place, formulas in enumerate([rates, *joined]):
@@ -71,8 +82,9 @@ def form_of(model: Model, dims: int, counted: Sequence[int]) -> Form:
         is_kinked = is_bounded or any(formula.has_kinks() for formula in formulas)
         is_detailed = any(has_detail(formula, frozenset(names)) for formula in formulas)
         tables += _tables(features(formulas, names, bounded), is_kinked, is_kinked or is_detailed)
+        tables.append(_ripples(model, formulas))
         if not place:
-            tables += _tables(np.eye(3), True, False)
+            tables += [*_tables(np.eye(3), True, False), _ripples(model, ())]
     starts = np.cumsum([0, *(table.size for table in tables)])
     return Form(
         eq=encode(model),
@@ -84,6 +96,15 @@ def form_of(model: Model, dims: int, counted: Sequence[int]) -> Form:
         is_linear=not bent and "t" not in model.motion.names,
         dims=dims,
     )
+
+
+def _ripples(model: Model, formulas: Sequence[Formula]) -> Floats:
+    names, unit = model.state_names, np.eye(len(model.states))
+    rows = [row for formula in formulas for row in ripples(formula, names, model.inputs)]
+    for state, row in zip(model.states, unit, strict=True):
+        if state.period and any(state.name in formula.names() for formula in formulas):
+            rows.append(2 * np.pi / state.period * row)
+    return np.unique(np.reshape(rows, (-1, len(names))), axis=0)
 
 
 def _tables(rows: Floats, is_kinked: bool, is_searched: bool) -> list[Floats]:

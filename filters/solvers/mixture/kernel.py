@@ -37,7 +37,7 @@ from zakai.filters.solvers.mixture.components import (
     resized,
     room_for,
 )
-from zakai.filters.solvers.mixture.form import EFFORT, LINEAR, Effort, Form, Group
+from zakai.filters.solvers.mixture.form import EFFORT, LINEAR, PARTS_OF_GROUP, Effort, Form, Group
 from zakai.filters.solvers.mixture.moments import (
     corners_of,
     doubt_of,
@@ -47,7 +47,7 @@ from zakai.filters.solvers.mixture.moments import (
     tidy,
 )
 from zakai.filters.solvers.mixture.motion import advance
-from zakai.filters.solvers.mixture.tuning import Tuning, with_room
+from zakai.filters.solvers.mixture.tuning import PLENTY, Tuning, with_room
 from zakai.filters.solvers.mixture.update import Task, weigh, weigh_linear
 
 
@@ -132,7 +132,7 @@ def run_segments(
         segment, found, effort = segments[done], blank(FINDINGS), blank(EFFORT)
         effort.memory, effort.stride = head[Entry.MEMORY], head[Entry.STRIDE] or eq.step
         effort.settled = MERGING_PATIENCE * head[Entry.SETTLED]
-        tuning = with_room(usual_tuning, head[Entry.SETTLED] or usual_tuning.most)
+        tuning = with_room(usual_tuning, head[Entry.SETTLED] or PLENTY * usual_tuning.most)
         found.tolerance, segment[Column.EXPOSURE] = eq.tolerance, 0.0
         assign(covered, head[COVERED:])
         roughness, trial = vector(len(eq.channels)), resized(mix, len(mix.logs), dims)
@@ -260,7 +260,7 @@ def _weigh_groups(
     """The task's channels mark which to weigh. Linear ones go first, to narrow the rest."""
     members, before = np.zeros(len(form.groups), np.int64), found.evidence
     mean, covariance = moments_of(form.eq.circles, mix, 0)
-    for place in range(Group.READINGS - 1, len(form.tables) // 3):
+    for place in range(Group.READINGS - 1, len(form.tables) // PARTS_OF_GROUP):
         group, count = place if place >= Group.READINGS else LINEAR, 0
         for c in range(len(members)):
             if form.groups[c] == group and task.channels[c] and not math.isnan(segment[VALUES + c]):

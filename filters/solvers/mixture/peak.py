@@ -33,8 +33,13 @@ from zakai.filters.solvers.mixture.rules import MOST_EXACT
 SETTLED, UNEVEN = 0.1, 1.5
 # Of the misses' variance that is not linear. A quadratic's other root is then ten deviations off.
 FOLDED = 0.02
+SHARP, HELD_BACK = (
+    25.0,
+    100.0,
+)  # a miss's linear variance over the rest; and the factor on that rest
 ROUGH_REST = 0.25  # squared nats, of what neither the misses nor a quadratic explain
 HEAVY_TAIL = 9.0  # on the nonlinear variance, in the most that a component may come to weigh
+FAST_NARROWING = 0.1  # of the volume, in one step
 WORST_SHAPE = 10.0
 
 OUTCOME = np.dtype(
@@ -44,6 +49,8 @@ OUTCOME = np.dtype(
         ("error", "f8"),  # χ²
         ("is_folded", "?"),
         ("is_reweighted", "?"),
+        ("is_waiting", "?"),  # folded misses were held back, until the others have narrowed it
+        ("is_narrowing", "?"),  # fast, and still wider than the readings allow
     ],
     align=True,
 )
@@ -164,7 +171,14 @@ def _to_z(guess: Guess, mean: Vector, covariance: Matrix, work: Matrix) -> None:
 
 @deferred_leaf
 def step_towards_peak(
-    rule: Matrix, logs: Vector, misses: Matrix, start: int, guess: Guess, at: Outcome, s: Scratch
+    rule: Matrix,
+    logs: Vector,
+    misses: Matrix,
+    start: int,
+    may_wait: bool,
+    guess: Guess,
+    at: Outcome,
+    s: Scratch,
 ) -> None:
     """The posterior if the misses are linear, with their residuals as more noise."""
     n, each, weights = len(rule) - 1, rule.shape[1], rule[-1]
@@ -181,6 +195,7 @@ def step_towards_peak(
             for a in range(n):
                 precision[i, j] += guess.root[a, i] * guess.root[a, j]
     rounding = fold = inflation = 0.0
+    is_sharp = False
     for m in range(len(misses)):
         slope = s.slopes[m]
         assign(s.residuals, misses[m, start : start + each])
@@ -189,21 +204,30 @@ def step_towards_peak(
         rounding += 1e-13 * _weighted(weights, s.residuals, s.residuals)
         slope[n] = _remove_linear(rule, s.residuals, slope)
         bent = slope[n + 1] = _weighted(weights, s.residuals, s.residuals)
-        fold += bent / (1 + bent + dot(slope[:n], slope))
-        inflation += math.log1p(bent) / 2
+        length = dot(slope[:n], slope)
+        fold += bent / (1 + bent + length)
+        is_sharp |= length > SHARP * (1 + bent) and bent < FOLDED * length
         for p in range(each):
             guess.energies[p] += s.residuals[p] ** 2
+    at.is_waiting = is_sharp and fold > FOLDED and may_wait
+    for m in range(len(misses)):
+        slope = s.slopes[m]
+        if at.is_waiting and slope[n + 1] > FOLDED * (1 + dot(slope[:n], slope)):
+            slope[n + 1] *= HELD_BACK
+        inflation += math.log1p(slope[n + 1]) / 2
         for i in range(n):
-            pull[i] -= slope[i] * slope[n] / (1 + bent)
+            pull[i] -= slope[i] * slope[n] / (1 + slope[n + 1])
             for j in range(i + 1):
-                precision[i, j] += slope[i] * slope[j] / (1 + bent)
+                precision[i, j] += slope[i] * slope[j] / (1 + slope[n + 1])
     level, margin, unexplained = _fit_rest(rule, rounding, guess, precision, pull, tilt, s)
     factorise(precision, reciprocals)
     whiten(precision, reciprocals, pull)
     solve_transposed(precision, reciprocals, pull)
 
     at.error, at.evidence, energy, borne, sway = unexplained, level - inflation, 0.0, 0.0, 0.0
+    volume = 1.0
     for i in range(n):
+        volume *= reciprocals[i]
         at.evidence += math.log(guess.root[i, i] * reciprocals[i])
         at.evidence += pull[i] * (tilt[i] + dot(s.curvature[i], pull) / 2) - s.curvature[i, i] / 2
         energy += (guess.centre[i] + dot(guess.root[i], pull)) ** 2
@@ -221,7 +245,11 @@ def step_towards_peak(
     at.hope = at.evidence + margin - energy**2 / (energy + (HEAVY_TAIL - 1) * borne + 1e-300) / 2
     at.evidence -= energy / 2
     at.error = at.error if at.error < WORST_SHAPE else WORST_SHAPE
-    at.is_folded, at.is_reweighted = max(fold, sway) > FOLDED or margin > 0, False
+    at.is_narrowing = at.is_waiting or (inflation > 1 and volume < FAST_NARROWING)
+    at.is_folded, at.is_reweighted = (
+        (max(fold, sway) > FOLDED and not at.is_waiting) or margin > 0,
+        False,
+    )
     for i in range(n):
         fill(s.curvature[i], 0.0)
         s.curvature[i, i] = 1.0

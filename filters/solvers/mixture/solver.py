@@ -33,6 +33,7 @@ from zakai.filters.solvers.protocol import Fields, Layout, Taken
 from zakai.filters.solvers.segment_edits import SegmentEditor
 
 MOST_INTEGRALS = 8  # each is a coordinate of every component
+HEAP_BYTES = 24 << 20
 FEW_ENOUGH = 8  # components, for a row to take well under a millisecond
 
 
@@ -48,6 +49,8 @@ def mixture_layout(model: Model) -> Layout:
 class MixtureSolver(NormalSumSolver):
     def __init__(self, model: Model, eq: Equations, layout: Layout) -> None:
         super().__init__(model, eq, layout)
+        # Freeing one large block makes glibc keep its heap, which spares each step's page faults.
+        np.empty(HEAP_BYTES, np.uint8)
         spans = carried_spans(model)
         self.carries_spans = bool(spans)
         self.coordinates = self.dims + len(spans)

@@ -25,6 +25,7 @@ from zakai.filters.solvers.mixture.rules import NARROWINGS, PARTS, SPLITS
 
 MOST_ROUNDS = 24  # of splitting in one step; each may narrow a component threefold
 PIECES = 12  # that one reading may handle, for each component that is kept
+SPANNED = 0.9  # radians of a ripple in a deviation
 
 CUT = np.dtype(
     [
@@ -114,6 +115,22 @@ def worst_direction(rule: Matrix, energies: Vector, direction: Vector, work: Mat
             direction[i] = dot(work[i], image) + along * tilt[i] + 1e-30 * direction[i]
         assign(image, direction)
         scale(direction, 1 / math.sqrt(dot(image, image)))
+
+
+@deferred_leaf
+def cross_ripples(ripples: Matrix, axes: Matrix, direction: Vector) -> None:
+    """If the component spans a ripple, turn the direction across it.
+
+    Residuals that rise and fall are no larger far out, so they do not show where they come from.
+    """
+    most = SPANNED**2
+    for r in range(len(ripples)):
+        ripple, square = ripples[r], 0.0
+        for i in range(len(axes)):
+            square += dot(ripple, axes[i]) ** 2
+        for i in range(len(axes) * (square > most)):
+            direction[i] = dot(ripple, axes[i]) / math.sqrt(square)
+        most = max(most, square)
 
 
 @deferred_leaf

@@ -45,12 +45,13 @@ from zakai.filters.solvers.mixture.components import (
     variances_of,
 )
 from zakai.filters.solvers.mixture.flow import flow, noise_at
-from zakai.filters.solvers.mixture.form import Effort, Form, Group, table_of
+from zakai.filters.solvers.mixture.form import Effort, Form, Group, Part, table_of
 from zakai.filters.solvers.mixture.merging import Blur, add_blur, blur_of
 from zakai.filters.solvers.mixture.splitting import (
     CUT,
     MOST_ROUNDS,
     choose_cuts,
+    cross_ripples,
     crowd,
     split,
     worst_direction,
@@ -103,12 +104,14 @@ def transform(
     form: Form, tuning: Tuning, move: Move, mix: Mixture, found: Findings, effort: Effort
 ) -> Mixture:
     dims, group = mix.means.shape[1], Group.MOTION if move.map == Map.FLOW else Group.WALL
-    features, rule = table_of(form, group, 0), table_of(form, group, 1)
+    features, rule = table_of(form, group, Part.FEATURES), table_of(form, group, Part.RULE)
+    ripples = table_of(form, group, Part.RIPPLES)
     if move.map == Map.WALL:
         features = matrix(3, dims)
         features[0, move.state] = features[1, move.began] = features[2, dims - 1] = 1.0
     blur, repeats = blur_of(mix, form.counted, form.dims), 1 + effort.memory / move.step
     done, size, room = mix, 0, MOTION_PIECES * tuning.most
+    doubt = tuning.motion_doubt if move.map == Map.FLOW else tuning.wall_doubt
     growth = build_up(repeats)
     usual, whole, top = variances_of(mix), variances_of(mix)[: len(form.eq.states)], -math.inf
     for round in range(MOST_ROUNDS):
@@ -127,6 +130,7 @@ def transform(
             rank, cuts[k].width = log_interest(mix, k) - top, 1.0
             if len(features) and excess * math.exp(tuning.interest * rank) > 1:
                 worst_direction(rule, work.energies, directions[k], work.turning)
+                cross_ripples(ripples, frames.axes[k], directions[k])
                 shared = crowd(frames.axes[k], directions[k], whole, rank)
                 weight = max(shared, math.exp(log_interest(mix, k)))
                 cuts[k].excess = excess * weight**tuning.interest
@@ -143,7 +147,7 @@ def transform(
             if cuts[k].way < 0 and _has_run_away(moved, k, errors[k, 0], usual):
                 found.undefined_mass += math.exp(moved.logs[k, 0])
             elif cuts[k].way < 0:
-                push_rival(moved, k, errors[k, 1:], doubt_for(tuning.motion_doubt, cuts[k].excess))
+                push_rival(moved, k, errors[k, 1:], doubt_for(doubt, cuts[k].excess))
                 copy_component(moved, k, done, size)
                 size += 1
         if not parts:
@@ -380,7 +384,8 @@ def _measure_residuals(weights: Vector, states: int, error: Vector, work: Work) 
         if weights[p] * work.energies[p] > weights[worst] * work.energies[worst]:
             worst = p
     error[0] = dot(weights, work.energies)
-    factor = math.sqrt(error[0] / (work.energies[worst] + 1e-300))
+    # Under P' a residual is never longer than one, however much of the spread it is.
+    factor = math.sqrt(error[0] / max(1 - error[0], 0.1) / (work.energies[worst] + 1e-300))
     for a in range(states):
         for b in range(a + 1):
             error[1 + a] += factor * root[a, b] * work.residuals[b, worst]

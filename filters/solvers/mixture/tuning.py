@@ -33,6 +33,7 @@ class Tuning(NamedTuple):
     # An error of shape moves the rival by so many of the component's deviations for each unit of χ.
     reading_doubt: float = 0.12
     motion_doubt: float = 0.15
+    wall_doubt: float = 0.08
     merge_doubt: float = 0.05
     weight_doubt: float = 0.05  # and its log weight by so much for each unit of χ² at a reading
 
@@ -75,7 +76,10 @@ def doubt_for(usual: float, excess: float) -> float:
 
 @inlined
 def with_room(tuning: Tuning, components: float) -> Tuning:
-    """While components are few, more is spent on far tails, where real data do sometimes go."""
-    crowded = min(components / (PLENTY * tuning.most), 1.0)
-    interest = LEAST_INTEREST + crowded * (tuning.interest - LEAST_INTEREST)
-    return Tuning(tuning.most, interest, *tuning[2:])
+    """While components are few, more is spent on far tails, where real data do sometimes go.
+
+    When they are many, a reading splits fewer, since most parts would only be merged again.
+    """
+    fullness = components / (PLENTY * tuning.most)
+    interest = LEAST_INTEREST + min(fullness, 1.0) * (tuning.interest - LEAST_INTEREST)
+    return Tuning(tuning.most, interest, tuning.reading_bar * max(fullness, 1.0) ** 2, *tuning[3:])

@@ -37,12 +37,13 @@ from zakai.filters.solvers.mixture.components import (
     room_for,
     variances_of,
 )
-from zakai.filters.solvers.mixture.form import FEW, Effort, Form, table_of
+from zakai.filters.solvers.mixture.form import FEW, Effort, Form, Part, table_of
 from zakai.filters.solvers.mixture.merging import NEGLIGIBLE
 from zakai.filters.solvers.mixture.peak import (
     OUTCOME,
     SETTLED,
     UNEVEN,
+    WORST_SHAPE,
     Guess,
     Outcomes,
     Scratch,
@@ -56,15 +57,19 @@ from zakai.filters.solvers.mixture.splitting import (
     PIECES,
     Cuts,
     choose_cuts,
+    cross_ripples,
     crowd,
     split,
     worst_direction,
 )
 from zakai.filters.solvers.mixture.tuning import Tuning, build_up, doubt_for
 
-MOST_GUESSES = 6
+MOST_GUESSES = 10
 GOOD_ENOUGH = 0.1  # of the bar: a linearisation that errs by less needs no second look
 LEAKED_INTEGRAL = 0.3  # a normal stand-in for a small positive integral has some mass below zero
+FAR_WIDER = 100.0  # in variance, than the heaviest component
+FORGOTTEN = 1e-6
+HARDLY_NARROWED = 0.99  # of the prior's width
 LARGEST_MISS = 1e60  # so that fourth powers stay finite
 
 
@@ -98,15 +103,19 @@ def weigh(
     found: Findings,
     effort: Effort,
 ) -> Mixture:
-    features, dims, before = table_of(form, task.group, 0), mix.means.shape[1], mix
+    features, dims, before = table_of(form, task.group, Part.FEATURES), mix.means.shape[1], mix
     repeats = 1 + effort.memory / (task.silence or form.eq.step)
     bar = tuning.reading_bar / build_up(repeats)
     done, size, ordinary, settled = room_for(0, dims), 0, 0.0, -math.inf
+    ripples, usual = table_of(form, task.group, Part.RIPPLES), vector(len(form.eq.states))
     variances = variances_of(mix)[: len(form.eq.states)]
     for round in range(MOST_ROUNDS):
         top = done.logs[heaviest(first(done, size)), 0] if size else -math.inf
         count = len(mix.logs)
-        frames, rule = frames_of(mix, features), table_of(form, task.group, 1 + (count <= FEW))
+        frames, rule = (
+            frames_of(mix, features),
+            table_of(form, task.group, Part.SEARCHING_RULE if count <= FEW else Part.RULE),
+        )
         search, cuts = _search_for(count, rule), np.zeros(count, CUT)
         active, left, whole = np.arange(count), count, 0.0
         for look in range(MOST_GUESSES):
@@ -126,7 +135,9 @@ def weigh(
             left = _guess_again(search, cuts, active, left, look)
             if not left:
                 break
-        directions = _aim(tuning, bar, rule, mix, frames, search, variances, whole, top, cuts)
+        directions = _aim(
+            tuning, bar, rule, ripples, mix, frames, search, variances, usual, whole, top, cuts
+        )
         room = (PIECES * tuning.most - size - count) * (round + 1 < MOST_ROUNDS)
         parts = choose_cuts(cuts, room)
         done = resized(first(done, size), size + count, dims)
@@ -262,11 +273,13 @@ def _look_at_each(
         )
         is_last = was_folded or look > 1
         if not reweigh(rule, logs, guess, UNEVEN if is_last else SETTLED, at, scratch):
-            if was_folded:  # the first, cautious step stands
+            if was_folded and not at.is_narrowing:  # the last, cautious step stands
                 at.is_reweighted = True
                 continue
-            step_towards_peak(rule, logs, out.misses, place * each, guess, at, scratch)
-            at.is_folded &= look == 0
+            may_fold = look == 0 or at.is_waiting
+            may_wait = may_fold and look < MOST_GUESSES // 2
+            step_towards_peak(rule, logs, out.misses, place * each, may_wait, guess, at, scratch)
+            at.is_folded = was_folded or (at.is_folded and may_fold)
         if was_folded:
             at.error = max(at.error, error / 4)
 
@@ -299,11 +312,9 @@ def _guess_again(search: Search, cuts: Cuts, active: IntVector, count: int, look
     for place in range(count * (look + 1 < MOST_GUESSES)):
         k = active[place]
         at, root = search.outcomes[k], search.roots[k]
-        if (
-            at.is_reweighted
-            or cuts[k].excess < GOOD_ENOUGH
-            or (at.is_folded and cuts[k].excess > 1)
-        ):
+        # However light, one that is left far too wide would swamp a sharp posterior's variance.
+        is_wanted = cuts[k].excess > (FORGOTTEN if at.is_narrowing else GOOD_ENOUGH)
+        if at.is_reweighted or not is_wanted or (at.is_folded and cuts[k].excess > 1):
             continue
         for i in range(n):
             assign(root[i], search.spreads[k, i])
@@ -321,19 +332,27 @@ def _aim(
     tuning: Tuning,
     bar: float,
     rule: Matrix,
+    ripples: Matrix,
     mix: Mixture,
     frames: Frames,
     search: Search,
     variances: Vector,
+    usual: Vector,
     whole: float,
     top: float,
     cuts: Cuts,
 ) -> Matrix:
-    """Each one's worst direction and windows; and its excess, now that its crowd can be told."""
+    """Each one's worst direction and windows; and its excess, now that its crowd can be told.
+
+    `usual` is kept as the variances that the features leave to the heaviest component so far.
+    """
     n = len(rule) - 1
+    own = vector(len(variances))
     directions, turning, reciprocals = matrix(len(cuts), n), matrix(n + 2, n), vector(n)
     for k in range(len(cuts)):
-        top = max(top, mix.logs[k, 0] + search.outcomes[k].evidence)
+        if mix.logs[k, 0] + search.outcomes[k].evidence > top:
+            top = mix.logs[k, 0] + search.outcomes[k].evidence
+            _posterior_variances(frames.axes[k], search.spreads[k], usual)
     for k in range(len(cuts) * (n > 0)):
         at, direction = search.outcomes[k], directions[k]
         hope = log_interest(mix, k) + at.hope
@@ -346,12 +365,29 @@ def _aim(
         solve_transposed(search.roots[k], reciprocals, direction)
         width = 1 / math.sqrt(dot(direction, direction) + 1e-300)
         scale(direction, width)
-        is_found = at.is_reweighted and not at.is_folded
+        is_found = at.is_reweighted and not at.is_folded and width < HARDLY_NARROWED
+        if not is_found:
+            cross_ripples(ripples, frames.axes[k], direction)
         cuts[k].width = width if is_found else 1.0
         cuts[k].centre = dot(direction, search.centres[k]) if is_found else 0.0
         shared = crowd(frames.axes[k], direction, variances, hope - top)
+        if at.error >= WORST_SHAPE:  # its width is only ignorance, and may swamp a sharp posterior
+            _posterior_variances(frames.axes[k], search.spreads[k], own)
+            for a in range(len(own)):
+                if own[a] > FAR_WIDER * usual[a] > 0:
+                    swamping = math.exp(hope - whole) * own[a] / (FAR_WIDER * usual[a])
+                    shared = max(shared, min(swamping, 1.0))
         cuts[k].excess = max(cuts[k].excess, shared**tuning.interest * at.error / bar)
     return directions
+
+
+@leaf
+def _posterior_variances(axes: Matrix, spread: Matrix, variances: Vector) -> None:
+    for a in range(len(variances)):
+        variances[a] = 0.0
+        for i in range(len(axes)):
+            for j in range(len(axes)):
+                variances[a] += axes[i, a] * spread[i, j] * axes[j, a]
 
 
 @deferred
