@@ -11,6 +11,15 @@ from zakai.filters.formulas.tree import FAR, Formula
 _DETAILED = frozenset(["exp", "sin", "cos", "tan", "tanh", "atan", "/"])
 
 
+def slope_and_offset(
+    formula: Formula, states: Sequence[str], others: Mapping[str, float]
+) -> tuple[Floats, float]:
+    """Of a formula that is affine in the states."""
+    corners = dict(zip(states, FAR * np.eye(len(states), len(states) + 1), strict=True))
+    values = formula.evaluate({**corners, **others})
+    return (values[:-1] - values[-1]) / FAR, float(values[-1])
+
+
 def affine_parts(formula: Formula, states: frozenset[str]) -> Iterator[Formula]:
     """Its largest sub-expressions that are affine in the states, and read some."""
     if formula.is_affine(states):
@@ -39,13 +48,11 @@ def features(formulas: Iterable[Formula], states: Sequence[str], bounded: frozen
     A `bounded` state is wrapped or reflected before it is read, so it is a feature by itself.
     """
     names, unit = frozenset(states), np.eye(len(states))
-    corners = dict(zip(states, FAR * np.eye(len(states), len(states) + 1), strict=True))
     rows: list[Floats] = []
     for part in (part for formula in formulas for part in affine_parts(formula, names)):
         read = part.names()
         if read <= names - bounded and len(read) > 1:
-            values = part.evaluate(corners)
-            rows.append((values[:-1] - values[-1]) / FAR)
+            rows.append(slope_and_offset(part, states, {})[0])
         else:
             rows += [unit[i] for i, name in enumerate(states) if name in read]
     kept = np.empty((0, len(states)))
@@ -76,6 +83,6 @@ def ripples(
         turns = np.count_nonzero(np.diff(slopes[slopes != 0]))
         rate = np.pi * turns / (xs[-1] - xs[0]) * (turns > 1)
     if rate and formula.args[0].is_affine(frozenset(states)):
-        corners = dict(zip(states, FAR * np.eye(len(states), len(states) + 1), strict=True))
-        values = formula.args[0].evaluate({**corners, **inputs, "t": 1.0})
-        yield np.nan_to_num(rate * (values[:-1] - values[-1]) / FAR)
+        yield np.nan_to_num(
+            rate * slope_and_offset(formula.args[0], states, {**inputs, "t": 1.0})[0]
+        )

@@ -52,6 +52,14 @@ def dot(a: Vector, b: Vector) -> float:
 
 
 @inlined
+def weighted_dot(weights: Vector, a: Vector, b: Vector) -> float:
+    result = 0.0
+    for i in range(len(weights)):
+        result += weights[i] * a[i] * b[i]
+    return result
+
+
+@inlined
 def total(values: Vector) -> float:
     result = 0.0
     for i in range(len(values)):

@@ -20,8 +20,8 @@ MAX_HORIZONS = 32
 MAX_STEPS_AHEAD = 1e12
 NEGLIGIBLE = -30.0  # log probability
 MATTERS = NEGLIGIBLE / 3  # doubts about a smaller chance of silence raise no flag
-# Relative errors of an expected count. A cloud's rates are noisy, so more points would not help.
-COUNT_TOLERANCE, PARTICLE_COUNT_TOLERANCE = 1e-3, 1e-2
+# Relative errors of an expected count. Particles' and mixtures' rates are rough in time.
+COUNT_TOLERANCE, ROUGH_COUNT_TOLERANCE = 1e-3, 1e-2
 MISSED_BY = 10  # times the tolerance, before that is flagged
 
 
@@ -104,8 +104,8 @@ class _Lookahead:
 
         if time == state.time:
             return np.zeros(len(channels))
-        is_cloud = state.belief.layout.method == "particle"
-        tolerance = PARTICLE_COUNT_TOLERANCE if is_cloud else COUNT_TOLERANCE
+        is_rough = state.belief.layout.method in ("particle", "mixture")
+        tolerance = ROUGH_COUNT_TOLERANCE if is_rough else COUNT_TOLERANCE
         counts, error = quad_vec(  # type: ignore[call-overload]
             lambda ahead: self.rates(self.to(state, state.time + ahead)[0], channels),
             0.0,

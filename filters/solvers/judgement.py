@@ -52,6 +52,9 @@ WILD = IMPOSSIBLE / 2
 WORST_ERROR = 10.0
 # A formula that fails on 0.2% of the mass is flagged, since tails weigh heavily in a variance.
 UNDEFINED_COST, WORST_UNDEFINED_ERROR = 30.0, 3.0
+# A span may be so much longer than the time that its integral covers, by rounding. Otherwise its
+# start was lost in a restart or a change of method, and it is left out with this doubt.
+COVERED_ENOUGH, UNCOVERED_DOUBT = 1.001, 1.0
 LARGEST_MOMENT = 1e250  # beyond this a step has overflowed, or soon would
 
 FINDINGS = np.dtype(

@@ -1,5 +1,7 @@
 """Real Chromium against a real server."""
 
+from itertools import groupby
+
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
@@ -13,6 +15,14 @@ COLOURED = """canvas => {
     const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
     const isBlue = (red, i) => i % 4 === 0 && data[i + 3] > 30 && data[i + 2] - red > 80;
     return data.filter(isBlue).length;
+}"""
+# Whether each line of a canvas is coloured for a good part of its width.
+BLUE_ROWS = """canvas => {
+    const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const line = y => data.subarray(4 * y * canvas.width, 4 * (y + 1) * canvas.width);
+    const blue = r => r.filter((v, i) => i % 4 === 0 && r[i + 3] > 30 && r[i + 2] - v > 80);
+    const isBlue = (_, y) => blue(line(y)).length > canvas.width / 3;
+    return Array.from({ length: canvas.height }, isBlue);
 }"""
 
 expect.set_options(timeout=30_000)
@@ -137,3 +147,23 @@ def test_a_fast_writer_fills_only_a_bounded_buffer(page, sqlite_server):
     )
     assert (last, held, fan) == (100_000, 1000, 6)
     assert frames <= 401
+
+
+def test_both_peaks_of_a_mixture_are_drawn(page, tmp_path):
+    (tmp_path / "mirror.toml").write_text("""
+        states.x = { drift = 0, diffusion = 0.1, prior = { mean = 0, sd = 2 } }
+        states.y = { drift = 0, diffusion = 0.1, prior = { mean = 0, sd = 1 } }
+        channels.a = { kind = "sample", h = "hypot(x, y - 3)", noise = 0.1 }
+        channels.b = { kind = "sample", h = "hypot(x, y + 3)", noise = 0.1 }
+        solver.step = 1
+    """)
+    with Server(tmp_path, "--models", tmp_path) as server:
+        with writer(server, "s", "model=mirror") as peer:
+            for t in range(30):
+                peer.observe(t, a=3.6, b=3.6)
+                peer.next("ack")
+        page.goto(f"{server.url}/#/sessions/s")
+        wait_for_drawing(page, "Density of x over time")
+        rows = page.get_by_role("img", name="Density of x over time").first.evaluate(BLUE_ROWS)
+    bands = [key for key, _ in groupby(rows) if key]
+    assert len(bands) == 2

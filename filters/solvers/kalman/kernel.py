@@ -27,9 +27,11 @@ from zakai.filters.kernels.segments import (
 from zakai.filters.kernels.vectors import add_scaled, assign, blank, dot, fill, matrix, vector
 from zakai.filters.motion.transitions import Transitions, own_copy, transition_for
 from zakai.filters.solvers.judgement import (
+    COVERED_ENOUGH,
     FINDINGS,
     HEADER,
     LARGEST_MOMENT,
+    UNCOVERED_DOUBT,
     Findings,
     Stop,
     conclude,
@@ -42,7 +44,7 @@ from zakai.filters.solvers.judgement import (
 # the root. Only a formula that failed, or a restart, makes that error other than zero.
 COVERED = HEADER
 
-UNCOVERED_DOUBT = 1.0  # for a span whose start was lost in a restart or a change of method
+
 NULL_ROW = 1e-26  # of a row's squared length: what is left is rounding
 
 
@@ -111,7 +113,7 @@ def take(
         is_span = slot < len(spans) and spans[slot] == c
         if is_span:
             state[COVERED + slot] += duration
-            if extent > state[COVERED + slot] * (1 + 1e-3) and not math.isnan(value):
+            if extent > state[COVERED + slot] * COVERED_ENOUGH and not math.isnan(value):
                 value, found.span_error = math.nan, UNCOVERED_DOUBT
         if not math.isnan(value):
             if math.isnan(sensor[size + 1]):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from zakai.filters.arrays import Floats
-from zakai.filters.formulas.tree import FAR
+from zakai.filters.formulas.structure import slope_and_offset
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.model.description import Model
 from zakai.filters.model.encoding import encode
@@ -91,11 +91,10 @@ class KalmanSolver(NormalSumSolver):
 
 def _sensors(model: Model) -> Floats:
     dims = len(model.states)
-    corners = dict(zip(model.state_names, FAR * np.eye(dims, dims + 1), strict=True))
     sensors = np.full((len(model.channels), dims + 2), np.nan)
     for sensor, channel in zip(sensors, model.channels, strict=True):
         signal, noise = channel.formulas
-        if signal.names() | noise.names() <= set(corners):
-            values = signal.evaluate(corners)
-            sensor[:] = *(values[:-1] - values[-1]) / FAR, values[-1], noise.value
+        if signal.names() | noise.names() <= set(model.state_names):
+            slope, offset = slope_and_offset(signal, model.state_names, {})
+            sensor[:] = *slope, offset, noise.value
     return sensors

@@ -16,7 +16,7 @@ import numpy as np
 from zakai.filters.arrays import Cube, Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, inlined, leaf
 from zakai.filters.kernels.triangular import factorise, whiten
-from zakai.filters.kernels.vectors import matrix, vector
+from zakai.filters.kernels.vectors import decay, matrix, vector
 
 CANCELLED = 2e-15  # a difference that is a smaller share of its terms is rounding
 
@@ -87,7 +87,7 @@ def normalise(mix: Mixture) -> float:
         for k in range(len(mix.logs)):
             top = max(top, mix.logs[k, side])
         for k in range(len(mix.logs)):
-            mass += math.exp(mix.logs[k, side] - top)
+            mass += decay(mix.logs[k, side] - top)
         mass = top + math.log(mass)
         for k in range(len(mix.logs)):
             mix.logs[k, side] -= mass
@@ -204,15 +204,18 @@ def push_rival(mix: Mixture, k: int, direction: Vector, distance: float) -> None
 
 @deferred
 def variances_of(mix: Mixture) -> Vector:
-    """Of the whole mixture, whose weights sum to one."""
+    """Of the whole mixture."""
     dims = mix.means.shape[1]
-    mean, variances = vector(dims), vector(dims)
+    mean, variances, mass = vector(dims), vector(dims), 1e-300
     for k in range(len(mix.logs)):
-        weight = math.exp(mix.logs[k, 0])
+        weight = decay(mix.logs[k, 0])
+        mass += weight
         for a in range(dims):
             offset = mix.means[k, a] - mix.means[0, a]
             mean[a] += weight * offset
             variances[a] += weight * (offset * offset + mix.covariances[k, a, a])
     for a in range(dims):
-        variances[a] = max(variances[a] - mean[a] ** 2, 0.0) + (1e-9 * mix.means[0, a]) ** 2
+        variances[a] = (
+            max(variances[a] / mass - (mean[a] / mass) ** 2, 0.0) + (1e-9 * mix.means[0, a]) ** 2
+        )
     return variances

@@ -21,10 +21,12 @@ from zakai.filters.kernels.vectors import assign, blank, fill, total, vector
 from zakai.filters.motion.transitions import Transitions, own_copy
 from zakai.filters.motion.walls import clamp
 from zakai.filters.solvers.judgement import (
+    COVERED_ENOUGH,
     FINDINGS,
     HEADER,
     IMPOSSIBLE,
     LARGEST_MOMENT,
+    UNCOVERED_DOUBT,
     WORST_ERROR,
     Findings,
     conclude,
@@ -38,6 +40,7 @@ from zakai.filters.solvers.mixture.components import (
     room_for,
 )
 from zakai.filters.solvers.mixture.form import EFFORT, LINEAR, PARTS_OF_GROUP, Effort, Form, Group
+from zakai.filters.solvers.mixture.linear_update import weigh_linear
 from zakai.filters.solvers.mixture.moments import (
     corners_of,
     doubt_of,
@@ -47,8 +50,9 @@ from zakai.filters.solvers.mixture.moments import (
     tidy,
 )
 from zakai.filters.solvers.mixture.motion import advance
+from zakai.filters.solvers.mixture.search import Task
 from zakai.filters.solvers.mixture.tuning import PLENTY, Tuning, with_room
-from zakai.filters.solvers.mixture.update import Task, weigh, weigh_linear
+from zakai.filters.solvers.mixture.update import weigh
 
 
 class Entry(IntEnum):
@@ -63,7 +67,7 @@ class Entry(IntEnum):
 COVERED = HEADER + len(Entry)
 
 MIDPOINT_SHARE = 0.05  # of the tolerance, that weighing spans in their middle may cost
-UNCOVERED_DOUBT = 1.0  # for a span whose start was lost in a restart or a change of method
+
 # Beyond this surprise a reading lies where no component says anything true of the density.
 BEYOND_THE_TAILS = 2 * IMPOSSIBLE
 DOUBT_FADING = 0.7  # the rival may pass close by chance, so its distance fades no faster
@@ -236,7 +240,7 @@ def _take_with_integrals(
         chosen[c] = 1
     for slot in range(len(spans)):
         covered[slot] += duration
-        if extent_of(segment, count, spans[slot]) > covered[slot] * (1 + 1e-3):
+        if extent_of(segment, count, spans[slot]) > covered[slot] * COVERED_ENOUGH:
             chosen[spans[slot]], found.span_error = 0, UNCOVERED_DOUBT
     task = Task(0, chosen, start + duration, inputs_of(segment, count, True), 0.0, covered[:0])
     mix = _weigh_groups(form, tuning, segment, task, mix, found, effort)

@@ -17,7 +17,7 @@ import numpy as np
 from zakai.filters.arrays import IntVector, Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, kernel, leaf
 from zakai.filters.kernels.triangular import factorise, whiten
-from zakai.filters.kernels.vectors import add_scaled, dot, fill, matrix
+from zakai.filters.kernels.vectors import add_scaled, decay, dot, fill, matrix
 from zakai.filters.solvers.judgement import WORST_ERROR
 from zakai.filters.solvers.mixture.components import (
     Mixture,
@@ -110,7 +110,7 @@ def _merge_in_order(
     distances, spent = notes[0], notes[1]
     metric, reciprocals = work[2 * dims + 3 :], work[2 * dims + 2]
     for k in range(len(order)):  # nearness is measured by the components' average covariance
-        weight = math.exp(mix.logs[k, 0])
+        weight = decay(mix.logs[k, 0])
         for a in range(dims):
             for b in range(a + 1):
                 metric[a, b] += weight * mix.covariances[k, a, b]
@@ -218,7 +218,7 @@ def _cost(
     fourth += 36 * tilt * along * unlike
     error = (p * q) ** 2 * (abs(third) / 6 + abs(fourth) / 24)
     error /= max(1 - p * q * apart, 1e-4)  # cumulants do not grow once two peaks are clear
-    return lost + error * math.exp(tuning.interest * log_weight), error
+    return lost + error * decay(tuning.interest * log_weight), error
 
 
 @leaf

@@ -5,7 +5,7 @@ import math
 from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, kernel, leaf
 from zakai.filters.kernels.triangular import factorise
-from zakai.filters.kernels.vectors import assign, matrix, scale, total, vector, wrapped
+from zakai.filters.kernels.vectors import assign, decay, matrix, scale, total, vector, wrapped
 from zakai.filters.solvers.mixture.components import Mixture, heaviest, normalise, push_rival
 from zakai.filters.solvers.mixture.form import Effort, Form
 from zakai.filters.solvers.mixture.merging import reduce
@@ -24,7 +24,7 @@ def moments_of(circles: Matrix, mix: Mixture, side: int) -> tuple[Vector, Matrix
     mean, covariance, weights = vector(dims), matrix(dims, dims), vector(count)
     offsets, slopes = matrix(count, dims), matrix(count, dims)
     for k in range(count):
-        weights[k] = math.exp(mix.logs[k, side])
+        weights[k] = decay(mix.logs[k, side])
     for a in range(dims):
         period, origin, sine, cosine = circles[a, 1], mix.means[0, a], 0.0, 0.0
         for k in range(count):
@@ -132,7 +132,7 @@ def corners_of(mix: Mixture, dims: int) -> tuple[Matrix, Vector]:
             assign(root[a], mix.covariances[k, a, :dims])
         factorise(root, reciprocals)
         for p in range(2 * dims):
-            masses[2 * dims * k + p] = math.exp(mix.logs[k, 0]) / (2 * dims)
+            masses[2 * dims * k + p] = decay(mix.logs[k, 0]) / (2 * dims)
             for a in range(dims):
                 offset = reach * (1 - 2 * (p % 2)) * root[a, p // 2] * (a >= p // 2)
                 points[a, 2 * dims * k + p] = mix.means[k, a] + offset

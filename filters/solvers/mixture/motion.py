@@ -17,7 +17,7 @@ from zakai.filters.channels.likelihood import count_detectors, event_rate
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, leaf
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import inputs_of
-from zakai.filters.kernels.vectors import add_scaled, assign, dot, fill, matrix, vector
+from zakai.filters.kernels.vectors import add_scaled, assign, decay, dot, fill, matrix, vector
 from zakai.filters.motion.transitions import Transitions, transition_for
 from zakai.filters.motion.walls import clamp
 from zakai.filters.solvers.judgement import WORST_ERROR, Findings
@@ -31,10 +31,12 @@ from zakai.filters.solvers.mixture.components import (
 )
 from zakai.filters.solvers.mixture.flow import noise_at
 from zakai.filters.solvers.mixture.form import Effort, Form, Group
+from zakai.filters.solvers.mixture.images import Map, Move
 from zakai.filters.solvers.mixture.moments import corners_of, tidy
-from zakai.filters.solvers.mixture.transform import TOO_ROUGH, Map, Move, transform
+from zakai.filters.solvers.mixture.search import Task
+from zakai.filters.solvers.mixture.transform import TOO_ROUGH, transform
 from zakai.filters.solvers.mixture.tuning import Tuning, hurried
-from zakai.filters.solvers.mixture.update import Task, weigh
+from zakai.filters.solvers.mixture.update import weigh
 
 # Coordinates of points in one segment, about half a second, after which it goes on with ever fewer
 # components. At some times that, most of what is left of the segment is skipped.
@@ -185,7 +187,7 @@ def _move_linearly(
             forgetting += noise / (covariance[a, a] + 1e-300)
             for b in range(states, dims):
                 covariance[a, b] = covariance[b, a] = work[a, b]
-        effort.forgetting += math.exp(mix.logs[k, 0]) * forgetting / states
+        effort.forgetting += decay(mix.logs[k, 0]) * forgetting / states
 
 
 @deferred

@@ -25,6 +25,7 @@ from zakai.filters.kernels.vectors import (
     largest,
     matrix,
     vector,
+    weighted_dot,
 )
 from zakai.filters.solvers.mixture.rules import MOST_EXACT
 
@@ -83,14 +84,6 @@ def scratch_for(rule: Matrix, misses: int) -> Scratch:
     )
 
 
-@leaf
-def _weighted(weights: Vector, one: Vector, other: Vector) -> float:
-    result = 0.0
-    for p in range(len(weights)):
-        result += weights[p] * one[p] * other[p]
-    return result
-
-
 @deferred_leaf
 def _remove_linear(rule: Matrix, values: Vector, slope: Vector) -> float:
     """Leave the residuals in `values`, and return their mean."""
@@ -99,7 +92,7 @@ def _remove_linear(rule: Matrix, values: Vector, slope: Vector) -> float:
     for p in range(len(values)):
         values[p] -= mean
     for i in range(len(rule) - 1):
-        slope[i] = _weighted(weights, values, rule[i])
+        slope[i] = weighted_dot(weights, values, rule[i])
         add_scaled(values, -slope[i], rule[i])
     return mean
 
@@ -119,7 +112,7 @@ def _remove_quadratic(rule: Matrix, values: Vector, curvature: Matrix) -> float:
             entry, mean = curvature[i, j] / (1 + (i == j)), 1.0 * (i == j)
             for p in range(len(values)):
                 values[p] -= entry * (rule[i, p] * rule[j, p] - mean)
-    return _weighted(weights, values, values)
+    return weighted_dot(weights, values, values)
 
 
 @deferred_leaf
@@ -137,7 +130,7 @@ def reweigh(rule: Matrix, logs: Vector, guess: Guess, most: float, at: Outcome, 
     assign(s.residuals, ratios)
     mean = s.vectors[0]
     _remove_linear(rule, s.residuals, mean)
-    variance = dot(mean, mean) + _weighted(weights, s.residuals, s.residuals)
+    variance = dot(mean, mean) + weighted_dot(weights, s.residuals, s.residuals)
     if not variance <= most:
         return False
     shape = min(_remove_quadratic(rule, s.residuals, s.curvature), variance)
@@ -151,7 +144,7 @@ def reweigh(rule: Matrix, logs: Vector, guess: Guess, most: float, at: Outcome, 
     for i in range(n):
         mean[i] = dot(ratios, rule[i]) / mass
         for j in range(i + 1):
-            entry = _weighted(ratios, rule[i], rule[j]) / mass - mean[i] * mean[j]
+            entry = weighted_dot(ratios, rule[i], rule[j]) / mass - mean[i] * mean[j]
             s.square[i, j] = s.square[j, i] = entry
     _to_z(guess, mean, s.square, s.curvature)
     at.evidence = at.hope = top + math.log(mass)
@@ -201,9 +194,9 @@ def step_towards_peak(
         assign(s.residuals, misses[m, start : start + each])
         for p in range(each):
             rest[p] += s.residuals[p] ** 2 / 2
-        rounding += 1e-13 * _weighted(weights, s.residuals, s.residuals)
+        rounding += 1e-13 * weighted_dot(weights, s.residuals, s.residuals)
         slope[n] = _remove_linear(rule, s.residuals, slope)
-        bent = slope[n + 1] = _weighted(weights, s.residuals, s.residuals)
+        bent = slope[n + 1] = weighted_dot(weights, s.residuals, s.residuals)
         length = dot(slope[:n], slope)
         fold += bent / (1 + bent + length)
         is_sharp |= length > SHARP * (1 + bent) and bent < FOLDED * length
@@ -275,7 +268,7 @@ def _fit_rest(
     n, weights, rest = len(pull), rule[-1], s.ratios
     assign(s.residuals, rest)
     level = _remove_linear(rule, s.residuals, tilt)
-    variance = dot(tilt, tilt) + _weighted(weights, s.residuals, s.residuals)
+    variance = dot(tilt, tilt) + weighted_dot(weights, s.residuals, s.residuals)
     margin = unexplained = 0.0
     if variance > rounding**2 + 1e-20:
         unexplained = min(_remove_quadratic(rule, s.residuals, s.curvature), variance)

@@ -12,7 +12,16 @@ import numpy as np
 
 from zakai.filters.arrays import Matrix, Records, Vector
 from zakai.filters.kernels.compiling import deferred, deferred_leaf
-from zakai.filters.kernels.vectors import add_scaled, assign, dot, fill, matrix, scale, vector
+from zakai.filters.kernels.vectors import (
+    add_scaled,
+    assign,
+    decay,
+    dot,
+    fill,
+    matrix,
+    scale,
+    vector,
+)
 from zakai.filters.solvers.mixture.components import (
     Frames,
     Mixture,
@@ -146,4 +155,4 @@ def crowd(axes: Matrix, direction: Vector, variances: Vector, log_rank: float) -
         for i in range(len(direction)):
             reach += direction[i] * axes[i, a]
         share = max(share, reach**2 / (variances[a] + 1e-300))
-    return min(math.sqrt(share), 1.0) * math.exp(min(log_rank, 0.0))
+    return min(math.sqrt(share), 1.0) * decay(min(log_rank, 0.0))

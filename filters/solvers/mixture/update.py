@@ -5,21 +5,22 @@ whose error is worth more than the bar, at the weight that they may come to have
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from zakai.filters.arrays import Cube, IntVector, Matrix, Vector
-from zakai.filters.channels.base import Reading, Weighed
-from zakai.filters.channels.kinds import weigh_reading
-from zakai.filters.channels.likelihood import ALLOWANCE, event_rate
-from zakai.filters.kernels.bytecode import coefficients
-from zakai.filters.kernels.compiling import deferred, deferred_leaf, leaf, routine
+from zakai.filters.arrays import Matrix, Vector
+from zakai.filters.kernels.compiling import deferred, deferred_leaf, leaf
 from zakai.filters.kernels.equations import Equations
-from zakai.filters.kernels.segments import VALUES, extent_of, note_place
-from zakai.filters.kernels.triangular import factorise, solve_transposed
-from zakai.filters.kernels.vectors import add_scaled, assign, dot, fill, matrix, scale, vector
-from zakai.filters.motion.walls import clamp
+from zakai.filters.kernels.triangular import solve_transposed
+from zakai.filters.kernels.vectors import (
+    add_scaled,
+    decay,
+    dot,
+    fill,
+    matrix,
+    scale,
+    vector,
+)
 from zakai.filters.solvers.judgement import WILD, Findings, note_readings, note_silence
 from zakai.filters.solvers.mixture.components import (
     Frames,
@@ -40,16 +41,18 @@ from zakai.filters.solvers.mixture.components import (
 from zakai.filters.solvers.mixture.form import FEW, Effort, Form, Part, table_of
 from zakai.filters.solvers.mixture.merging import NEGLIGIBLE
 from zakai.filters.solvers.mixture.peak import (
-    OUTCOME,
-    SETTLED,
-    UNEVEN,
     WORST_SHAPE,
-    Guess,
     Outcomes,
-    Scratch,
-    reweigh,
-    scratch_for,
-    step_towards_peak,
+)
+from zakai.filters.solvers.mixture.search import (
+    MOST_GUESSES,
+    Search,
+    Task,
+    guess_again,
+    look_at,
+    points_of,
+    search_for,
+    weigh_points,
 )
 from zakai.filters.solvers.mixture.splitting import (
     CUT,
@@ -64,33 +67,9 @@ from zakai.filters.solvers.mixture.splitting import (
 )
 from zakai.filters.solvers.mixture.tuning import Tuning, build_up, doubt_for
 
-MOST_GUESSES = 10
-GOOD_ENOUGH = 0.1  # of the bar: a linearisation that errs by less needs no second look
 LEAKED_INTEGRAL = 0.3  # a normal stand-in for a small positive integral has some mass below zero
 FAR_WIDER = 100.0  # in variance, than the heaviest component
-FORGOTTEN = 1e-6
 HARDLY_NARROWED = 0.99  # of the prior's width
-LARGEST_MISS = 1e60  # so that fourth powers stay finite
-
-
-class Task(NamedTuple):
-    group: int
-    channels: IntVector  # those with readings; none for a silence
-    time: float
-    inputs: Vector
-    silence: float  # its length
-    roughness: Vector  # of span readings that are weighed in their middle; else empty
-
-
-class Search(NamedTuple):
-    """A Guess and an Outcome for each component."""
-
-    centres: Matrix
-    roots: Cube
-    posterior_centres: Matrix
-    spreads: Cube
-    energies: Matrix
-    outcomes: Outcomes
 
 
 @deferred
@@ -112,16 +91,14 @@ def weigh(
     for round in range(MOST_ROUNDS):
         top = done.logs[heaviest(first(done, size)), 0] if size else -math.inf
         count = len(mix.logs)
-        frames, rule = (
-            frames_of(mix, features),
-            table_of(form, task.group, Part.SEARCHING_RULE if count <= FEW else Part.RULE),
-        )
-        search, cuts = _search_for(count, rule), np.zeros(count, CUT)
+        frames = frames_of(mix, features)
+        rule = table_of(form, task.group, Part.SEARCHING_RULE if count <= FEW else Part.RULE)
+        search, cuts = search_for(count, rule), np.zeros(count, CUT)
         active, left, whole = np.arange(count), count, 0.0
         for look in range(MOST_GUESSES):
-            points, masses = _points_of(form.eq, mix, frames, rule, search, active[:left])
+            points, masses = points_of(form.eq, mix, frames, rule, search, active[:left])
             is_first = round == 0 and look == 0
-            out, typical = _evaluate(
+            out, typical = weigh_points(
                 form.eq, segment, task, points, masses[: is_first * masses.size]
             )
             if is_first:
@@ -130,9 +107,9 @@ def weigh(
                 if failed > LEAKED_INTEGRAL or not _reads_integral(form.eq, task):
                     found.undefined_mass = max(found.undefined_mass, failed)
             effort.work += points.size + out.misses.size
-            _look(rule, out, search, active[:left], look)
+            look_at(rule, out, search, active[:left], look)
             whole = _rate(tuning, bar, mix, search.outcomes, settled, cuts)
-            left = _guess_again(search, cuts, active, left, look)
+            left = guess_again(search, cuts, active, left, look)
             if not left:
                 break
         directions = _aim(
@@ -166,124 +143,6 @@ def _reads_integral(eq: Equations, task: Task) -> bool:
     )
 
 
-@routine
-def _search_for(count: int, rule: Matrix) -> Search:
-    n = len(rule) - 1
-    roots = np.zeros((count, n, n))
-    for k in range(count):
-        for i in range(n):
-            roots[k, i, i] = 1.0
-    energies, outcomes = matrix(count, rule.shape[1]), np.zeros(count, OUTCOME)
-    return Search(
-        matrix(count, n), roots, matrix(count, n), np.zeros(roots.shape), energies, outcomes
-    )
-
-
-@deferred
-def _points_of(
-    eq: Equations, mix: Mixture, frames: Frames, rule: Matrix, search: Search, active: IntVector
-) -> tuple[Matrix, Vector]:
-    points, masses = (
-        matrix(len(eq.states), len(active) * rule.shape[1]),
-        vector(len(active) * rule.shape[1]),
-    )
-    _fill_points(mix, frames, rule, search, active, points, masses)
-    clamp(eq.states, points)
-    return points, masses
-
-
-@leaf
-def _fill_points(
-    mix: Mixture,
-    frames: Frames,
-    rule: Matrix,
-    search: Search,
-    active: IntVector,
-    points: Matrix,
-    masses: Vector,
-) -> None:
-    n, each = len(rule) - 1, rule.shape[1]
-    for place in range(len(active)):
-        k, start = active[place], place * each
-        add_scaled(masses[start : start + each], math.exp(mix.logs[k, 0]), rule[n])
-        for a in range(len(points)):
-            x, middle = points[a, start : start + each], mix.means[k, a]
-            for i in range(n):
-                middle += frames.axes[k, i, a] * search.centres[k, i]
-            fill(x, middle)
-            for j in range(n):
-                reach = 0.0
-                for i in range(n):
-                    reach += frames.axes[k, i, a] * search.roots[k, i, j]
-                add_scaled(x, reach, rule[j])
-
-
-@deferred
-def _evaluate(
-    eq: Equations, segment: Vector, task: Task, points: Matrix, masses: Vector
-) -> tuple[Weighed, float]:
-    """With the log-likelihood of ordinary readings. Unless `masses` is empty, notes are written."""
-    count, size, ordinary = len(eq.channels), points.shape[1], 0.0
-    logs, undefined, misses = vector(size), vector(size), matrix(len(task.channels), size)
-    if task.silence:
-        add_scaled(logs, -task.silence, event_rate(eq, segment, points, task.time, undefined))
-    for row in range(len(task.channels)):
-        c = task.channels[row]
-        extent, roughness = extent_of(segment, count, c), 0.0
-        if len(task.roughness):
-            roughness = task.roughness[c]
-        elif eq.channels[c].covers_span:
-            extent = 1.0  # its signal is the integral itself
-        reading = Reading(c, segment[VALUES + c], extent, roughness, task.time, task.inputs)
-        out = Weighed(logs, undefined, misses[row : row + 1])
-        typical, note = weigh_reading(eq.channels[c].kind, eq, reading, points, masses, out)
-        ordinary += typical - ALLOWANCE
-        if len(masses):
-            segment[note_place(count, c)] = note
-        for p in range(size):
-            misses[row, p] = min(max(misses[row, p], -LARGEST_MISS), LARGEST_MISS)
-    for p in range(size):
-        logs[p] = max(logs[p], -(LARGEST_MISS**2))
-    return Weighed(logs, undefined, misses), ordinary
-
-
-@deferred
-def _look(rule: Matrix, out: Weighed, search: Search, active: IntVector, look: int) -> None:
-    _look_at_each(rule, out, search, active, look, scratch_for(rule, len(out.misses)))
-
-
-@leaf
-def _look_at_each(
-    rule: Matrix, out: Weighed, search: Search, active: IntVector, look: int, scratch: Scratch
-) -> None:
-    each = rule.shape[1]
-    for place in range(len(active)):
-        k, logs = active[place], out.logs[place * each : (place + 1) * each]
-        at, error, was_folded = (
-            search.outcomes[k],
-            search.outcomes[k].error,
-            search.outcomes[k].is_folded,
-        )
-        guess = Guess(
-            search.centres[k],
-            search.roots[k],
-            search.posterior_centres[k],
-            search.spreads[k],
-            search.energies[k],
-        )
-        is_last = was_folded or look > 1
-        if not reweigh(rule, logs, guess, UNEVEN if is_last else SETTLED, at, scratch):
-            if was_folded and not at.is_narrowing:  # the last, cautious step stands
-                at.is_reweighted = True
-                continue
-            may_fold = look == 0 or at.is_waiting
-            may_wait = may_fold and look < MOST_GUESSES // 2
-            step_towards_peak(rule, logs, out.misses, place * each, may_wait, guess, at, scratch)
-            at.is_folded = was_folded or (at.is_folded and may_fold)
-        if was_folded:
-            at.error = max(at.error, error / 4)
-
-
 @deferred_leaf
 def _rate(
     tuning: Tuning, bar: float, mix: Mixture, outcomes: Outcomes, settled: float, cuts: Cuts
@@ -296,35 +155,13 @@ def _rate(
     mass = math.exp(settled - top)
     for k in range(len(cuts)):
         if mix.logs[k, 0] + outcomes[k].evidence > -math.inf:
-            mass += math.exp(mix.logs[k, 0] + outcomes[k].evidence - top)
+            mass += decay(mix.logs[k, 0] + outcomes[k].evidence - top)
     whole = top + math.log(mass)
     for k in range(len(cuts)):
         interest = min(log_interest(mix, k) + outcomes[k].hope - whole, 0.0)
-        excess = math.exp(tuning.interest * interest) * outcomes[k].error / bar
+        excess = decay(tuning.interest * interest) * outcomes[k].error / bar
         cuts[k].excess = excess if excess < math.inf else 0.0
     return whole
-
-
-@deferred_leaf
-def _guess_again(search: Search, cuts: Cuts, active: IntVector, count: int, look: int) -> int:
-    """Keep in `active` those that need another look, at their latest posteriors."""
-    left, n = 0, search.centres.shape[1]
-    for place in range(count * (look + 1 < MOST_GUESSES)):
-        k = active[place]
-        at, root = search.outcomes[k], search.roots[k]
-        # However light, one that is left far too wide would swamp a sharp posterior's variance.
-        is_wanted = cuts[k].excess > (FORGOTTEN if at.is_narrowing else GOOD_ENOUGH)
-        if at.is_reweighted or not is_wanted or (at.is_folded and cuts[k].excess > 1):
-            continue
-        for i in range(n):
-            assign(root[i], search.spreads[k, i])
-            root[i, i] *= 1 + 1e-12
-        factorise(root, search.centres[k])
-        for i in range(n):
-            fill(root[i, i + 1 :], 0.0)
-        assign(search.centres[k], search.posterior_centres[k])
-        active[left], left = k, left + 1
-    return left
 
 
 @deferred
@@ -441,32 +278,3 @@ def _log_volume(mix: Mixture, features: Matrix) -> float:
     for i in range(len(features)):
         volume += math.log(abs(dot(features[i], axes[i])) + 1e-300)
     return volume
-
-
-@deferred
-def weigh_linear(
-    eq: Equations, segment: Vector, task: Task, mix: Mixture, found: Findings, effort: Effort
-) -> None:
-    """Kalman's update of every component, in place, by samples that are linear and normal."""
-    dims, count = mix.means.shape[1], len(mix.logs)
-    features, undefined, work = matrix(1, len(eq.states)), vector(1), matrix(dims, dims)
-    centre, spread = vector(1), matrix(1, 1)
-    for c in task.channels:
-        formula, slope = eq.channels[c].formula, features[0]
-        noise = coefficients(eq, formula + 1, task.time, task.inputs, slope, undefined)
-        value = segment[VALUES + c] - coefficients(
-            eq, formula, task.time, task.inputs, slope, undefined
-        )
-        frames, mean, square = frames_of(mix, features), 0.0, 0.0
-        for k in range(count):
-            sd, miss = dot(slope, frames.axes[k, 0]), value - dot(slope, mix.means[k])
-            variance, weight = sd**2 + noise**2 + 1e-300, math.exp(mix.logs[k, 0])
-            mean, square = mean + weight * miss, square + weight * (miss**2 + variance)
-            centre[0], spread[0, 0] = sd * miss / variance, noise**2 / variance
-            add_log(mix, k, -(math.log(2 * math.pi * variance) + miss**2 / variance) / 2)
-            lift(mix, k, frames.axes[k], frames.shifts[k], centre, spread, work)
-            effort.forgetting += weight * (1 - spread[0, 0]) / dims
-        variance = max(square - mean**2, variance if count == 1 else noise**2 + 1e-300)
-        segment[note_place(len(eq.channels), c)] = mean / math.sqrt(variance)
-        note_readings(found, normalise(mix), -math.log(2 * math.pi * variance) / 2 - ALLOWANCE)
-        found.undefined_mass = max(found.undefined_mass, undefined[0], 1.0 * (noise < 0))
