@@ -98,6 +98,13 @@ def test_questions_densities_and_forecasts_show_both_peaks():
     assert errors(ahead.estimate, *grid.moments([grid.move(truth, 10.0)]))[0] < 0.02
 
 
+def test_a_long_run_keeps_mirror_images_even_and_raises_few_flags():
+    model_filter = filter_of(SHAPES["mirror"].replace("mean = -0.3", "mean = 0"))
+    estimates = run(model_filter, simulate(model_filter, 1000, seed=1)[0])
+    assert (abs(estimates.mean[:, 1]) / estimates.variance[:, 1] ** 0.5).max() < 0.1
+    assert np.mean(estimates.table[:, -1] > 0) < 0.05
+
+
 def test_a_tighter_tolerance_costs_components_and_buys_accuracy():
     rows, _ = simulate(filter_of(SHAPES["ring"]), 12, seed=2)
     grid = WalksOnGrid(parse_model(SHAPES["ring"]), 9)

@@ -192,12 +192,14 @@ def add_log(mix: Mixture, k: int, amount: float) -> None:
 
 
 @leaf
-def push_rival(mix: Mixture, k: int, direction: Vector, distance: float) -> None:
-    """Errors often repeat from row to row, so each is made to add to those before it."""
+def push_rival(mix: Mixture, k: int, direction: Vector, distance: float, is_steady: bool) -> None:
+    """An error that repeats from row to row adds to those before it. Any other goes either way."""
     agreement = 0.0
     for a in range(len(direction)):
         if mix.covariances[k, a, a] > 0:
             agreement += direction[a] * mix.shifts[k, a] / mix.covariances[k, a, a]
+    if not is_steady:
+        agreement = math.sin(1e6 * distance)  # a coin, which a stored state need not remember
     for a in range(len(direction)):
         mix.shifts[k, a] += math.copysign(distance, agreement) * direction[a]
 

@@ -17,7 +17,7 @@ import numpy as np
 from zakai.filters.arrays import IntVector, Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, deferred_leaf, kernel, leaf
 from zakai.filters.kernels.triangular import factorise, whiten
-from zakai.filters.kernels.vectors import add_scaled, decay, dot, fill, matrix
+from zakai.filters.kernels.vectors import decay, dot, fill, matrix
 from zakai.filters.solvers.judgement import WORST_ERROR
 from zakai.filters.solvers.mixture.components import (
     Mixture,
@@ -240,7 +240,4 @@ def _merge(mix: Mixture, j: int, k: int, doubt: float, is_forced: bool, work: Ma
     for a in range(dims):
         direction[a] = gap[a]
         longest = max(longest, gap[a] ** 2 / (one[a, a] + 1e-300))
-    if is_forced:
-        push_rival(mix, j, direction, doubt / math.sqrt(longest))
-    else:  # these err in no steady direction
-        add_scaled(mix.shifts[j], (-1.0) ** (j + k) * doubt / math.sqrt(longest), direction)
+    push_rival(mix, j, direction, doubt / math.sqrt(longest), is_forced)

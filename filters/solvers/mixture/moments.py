@@ -104,7 +104,7 @@ def raise_doubt(circles: Matrix, mix: Mixture, level: float) -> None:
         sd, direction[a] = direction[a], total(covariance[a, : a + 1])
         longest = max(longest, abs(direction[a]) / sd)
     for k in range(len(mix.logs)):
-        push_rival(mix, k, direction, level / longest)
+        push_rival(mix, k, direction, level / longest, True)
 
 
 @deferred

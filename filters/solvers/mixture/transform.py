@@ -100,7 +100,7 @@ def transform(
             if cuts[k].way < 0 and _has_run_away(moved, k, errors[k, 0], usual):
                 found.undefined_mass += math.exp(moved.logs[k, 0])
             elif cuts[k].way < 0:
-                push_rival(moved, k, errors[k, 1:], doubt_for(doubt, cuts[k].excess))
+                push_rival(moved, k, errors[k, 1:], doubt_for(doubt, cuts[k].excess), True)
                 copy_component(moved, k, done, size)
                 size += 1
         if not parts:

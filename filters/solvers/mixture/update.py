@@ -265,7 +265,7 @@ def _settle(
             effort.forgetting += weight * max(1 - spread[i, i], 0.0) / dims
         if variance > 0:
             doubt = doubt_for(tuning.reading_doubt, cuts[k].excess)
-            push_rival(done, size, push, doubt * math.sqrt(at.error / variance))
+            push_rival(done, size, push, doubt * math.sqrt(at.error / variance), cuts[k].excess > 1)
         done.logs[size, 1] += tuning.weight_doubt * min(at.error, 4.0)
         mass, size = mass + weight, size + 1
     return size, whole + math.log(mass)
