@@ -54,7 +54,7 @@ def test_events_between_increments_and_the_true_path_need_no_flag(form, truth):
 
 def test_init_does_not_overwrite(tmp_path):
     call("init")
-    assert "method adaptive" in call("precompute", "model.toml").stdout
+    assert "method kalman" in call("precompute", "model.toml").stdout
     (tmp_path / "model.toml").write_text("mine")
     with pytest.raises(ZakaiError, match="exists"):
         call("init")

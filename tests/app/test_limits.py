@@ -70,13 +70,13 @@ def test_work_and_jobs(limited):
     slow = [{"t": n / 2, "values": {"z": 0.0}} for n in range(100_000)]
     with (
         limited("--max-work-seconds", 0.5, "--max-jobs", 1) as server,
-        writer(server, "s", "model=plane") as peer,
+        writer(server, "s", "model=mixed") as peer,
     ):
         peer.send({"type": "observe", "rows": slow})
         assert peer.receive()["code"] == "too_much_work"
         assert peer.observe(0.0, z=0)["row"] == 1
         with ThreadPoolExecutor() as pool:
-            body = json.dumps({"model": "plane", "rows": slow})
+            body = json.dumps({"model": "mixed", "rows": slow})
             replies = list(
                 pool.map(lambda _: server.http.post("/v1/estimate", content=body), range(3))
             )
@@ -85,7 +85,7 @@ def test_work_and_jobs(limited):
 
 def test_a_long_batch_does_not_stall_another_socket(sqlite_server):
     with (
-        writer(sqlite_server, "long", "model=plane") as long,
+        writer(sqlite_server, "long", "model=mixed") as long,
         writer(sqlite_server, "short", "model=plain") as short,
     ):
         long.send(

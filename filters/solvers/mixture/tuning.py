@@ -81,5 +81,5 @@ def with_room(tuning: Tuning, components: float) -> Tuning:
     When they are many, a reading splits fewer, since most parts would only be merged again.
     """
     fullness = components / (PLENTY * tuning.most)
-    interest = LEAST_INTEREST + min(fullness, 1.0) * (tuning.interest - LEAST_INTEREST)
+    interest = LEAST_INTEREST + min(fullness, 1.0) ** 2 * (tuning.interest - LEAST_INTEREST)
     return Tuning(tuning.most, interest, tuning.reading_bar * max(fullness, 1.0) ** 2, *tuning[3:])
