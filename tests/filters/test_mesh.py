@@ -250,3 +250,18 @@ def test_a_named_lattice_refuses_what_is_past_its_limit():
     with pytest.raises(RowError, match="lattice would need") as refusal:
         run(model_filter, readings([5, 7e5]))
     assert refusal.value.row == 1
+
+
+def test_a_far_reading_finds_the_skew_of_noise_that_grows_with_the_state():
+    """Geometric Brownian motion is log-normal, and the reading is eight deviations out."""
+    model_filter = walk(
+        sample(noise=0.05), diffusion="0.5 * x", prior="{ mean = 1, sd = 0.01 }", step=0.01
+    )
+    start, x = np.linspace(0.9, 1.1, 401), np.linspace(0.8, 1.8, 2001)
+    kernel = stats.norm.logpdf(np.log(x[:, None] / start), -0.125 * 0.01, 0.05) - np.log(x[:, None])
+    prior, likelihood = stats.norm.logpdf(start, 1, 0.01), stats.norm.logpdf(1.55, x, 0.05)
+    logs = logsumexp(kernel + prior, axis=1) + likelihood
+    masses = np.exp(logs - logsumexp(logs))
+    mean = masses @ x
+    found = run(model_filter, readings([1.55], 0.01))
+    assert errors(found, mean, masses @ (x - mean) ** 2).max() < 0.06

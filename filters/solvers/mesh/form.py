@@ -102,6 +102,9 @@ EFFORT = np.dtype(
     [
         ("terms", "f8"),  # of sums, so far
         ("blur", "f8"),  # variance that was added because the nodes were too far apart for a noise
+        ("skew", "f8"),  # the third cumulant that the steps' normals lacked
+        ("last_step", "f8"),  # its length
+        ("longest_step", "f8"),  # that is allowed, if the segment is being taken again
     ]
 )
 Effort = Annotated[Any, EFFORT]

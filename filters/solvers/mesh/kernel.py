@@ -17,6 +17,7 @@ from zakai.filters.kernels.vectors import (
     as_matrix,
     assign,
     blank,
+    fill,
     scale,
     total,
     vector,
@@ -48,6 +49,10 @@ from zakai.filters.solvers.mesh.nodes import (
 )
 from zakai.filters.solvers.mesh.update import weigh
 
+FAR_READING = 3.0  # nats of surprise, or three deviations
+FAR_TAIL_STEP = (
+    1 / 64
+)  # of the model's step, at the shortest; such a row takes tens of milliseconds
 DOUBT_FADING = 0.7  # the errors' pull may pass through zero by chance, so it fades no faster
 BEYOND_THE_TAILS = 500.0  # nats of surprise: next to nothing is kept where such readings point
 # The errors sum to zero before a segment. Readings move that sum by up to a few times the doubt;
@@ -104,10 +109,15 @@ def run_segments(
     assign(head, state[:NODES])
     mesh, done, stop, terms = unpack(state, max(eq.regimes, 1)), 0, 0, 0.0
     while done < len(segments) and terms < TERMS_IN_CALL:
-        step = Step(setup, segments[done], blank(FINDINGS), blank(EFFORT), tape)
-        step.found.tolerance = eq.tolerance
-        step.segment[Column.EXPOSURE] = 0.0
-        trial = _take(step, mesh)
+        longest_step = 0.0
+        for _ in range(2):
+            step = Step(setup, segments[done], blank(FINDINGS), blank(EFFORT), tape)
+            step.effort.longest_step = longest_step
+            fill(tape[:1], 1.0)
+            trial = _take(step, mesh)
+            longest_step = _step_for_far_tail(step, trial)
+            if not longest_step:
+                break
         stop = _conclude(step, trial, mendable, head, out[done])
         if stop:
             break
@@ -122,6 +132,8 @@ def run_segments(
 @deferred
 def _take(step: Step, mesh: Mesh) -> Mesh:
     channels, is_own = step.setup.content.eq.channels, False
+    step.found.tolerance = step.setup.content.eq.tolerance
+    step.segment[Column.EXPOSURE] = 0.0
     has_spans = has_readings(channels, step.segment, True)
     for half in range(0 if has_spans else 1, 2):
         start, duration = stretch_of(step.segment, has_spans, half)
@@ -131,6 +143,22 @@ def _take(step: Step, mesh: Mesh) -> Mesh:
             mesh = weigh(step, mesh, half == 0)
             is_own = True
     return mesh if is_own else window(mesh, 0, count_of(mesh))
+
+
+@deferred
+def _step_for_far_tail(step: Step, result: Mesh) -> float:
+    """The shorter step that the segment's readings need, or zero.
+
+    Readings z deviations out lean on the steps' far tails. A missing skewness κ moves the posterior
+    there by about κ z²/2 deviations, and κ falls in proportion to the step.
+    """
+    eq, found, effort = step.setup.content.eq, step.found, step.effort
+    if not (found.surprise > FAR_READING and effort.skew > 0) or found.is_broken:
+        return 0.0
+    variance = moments_of(eq, result, in_all_regimes(result, 0))[1] * result.spacing**2
+    error = effort.skew / (variance + 1e-300) ** 1.5 * found.surprise
+    shorter = max(effort.last_step * eq.tolerance / error, FAR_TAIL_STEP * eq.step)
+    return float(shorter if shorter < 0.75 * effort.last_step else 0.0)
 
 
 @deferred

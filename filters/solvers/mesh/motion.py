@@ -77,6 +77,8 @@ def advance(step: Step, mesh: Mesh, start: float, duration: float) -> Mesh:
         done += length
         taken += 1
         step.effort.terms += STEP_TERMS
+        step.effort.skew += outlook.skew * length / part
+        step.effort.last_step = length
 
         left = np.rint((duration - done) / length)
         if left and _may_skip(step, earlier, outlook, left, done):
@@ -106,8 +108,8 @@ def _first_length(step: Step, duration: float, is_split: bool) -> float:
     problem, eq = step.setup.content, step.setup.content.eq
     if eq.discrete:
         return float(eq.step)
-    length = duration
-    while (is_split or not problem.is_exact) and length > 1.001 * eq.step / problem.substeps:
+    length, longest = duration, step.effort.longest_step or eq.step / problem.substeps
+    while (is_split or not problem.is_exact) and length > 1.001 * longest:
         length /= 2
     return length
 

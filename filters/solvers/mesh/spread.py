@@ -233,7 +233,8 @@ def _target_for(step: Step, mesh: Mesh, duration: float, moves: Moves, outlook: 
     widest = BULK * sd / problem.least_nodes
     if not is_open:
         widest = min(widest, (state.upper - state.lower) / max(LEAST_CELLS, problem.least_nodes))
-    longer = 1.0 if eq.discrete else max(SHORTEST * eq.step / duration, 1.0)
+    shortest = min(SHORTEST * eq.step, step.effort.longest_step or eq.step / problem.substeps)
+    longer = 1.0 if eq.discrete else max(shortest / duration, 1.0)
     follows = (
         is_open
         and count_of(mesh) > 1
