@@ -16,6 +16,7 @@ from zakai.filters.model.description import Model
 from zakai.filters.model.parts import independent_parts
 from zakai.filters.solvers.fixed.operators import Operators
 from zakai.filters.solvers.fixed.solver import FixedSolver
+from zakai.filters.solvers.kinds import solver_kind
 from zakai.filters.solvers.protocol import Layout, Plan
 from zakai.filters.stepping.filter import Filter
 from zakai.precompute.choice import choose_plan, may_move
@@ -103,7 +104,8 @@ def _read(model: Model, path: Path) -> Filter | None:
             ):
                 return None
             plan = Plan(**header["plan"] | {"layout": Layout.from_fields(header["plan"]["layout"])})
-            operators = _operators(file) if plan.layout.axes else None
+            has_operators = solver_kind(plan.layout) is FixedSolver
+            operators = _operators(file) if has_operators else None
     except (FileNotFoundError, NotADirectoryError):
         return None
     except Exception as error:  # zipfile and numpy fail on damaged bytes in many ways

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from zakai.filters.errors import ModelError
 from zakai.filters.flags import TOLERATED_ERROR
+from zakai.filters.formulas.graph import REGIME
 from zakai.filters.model.description import FIXED_METHODS, Model
 from zakai.filters.solvers.adaptive.solver import SERIES_SIZES
+from zakai.filters.solvers.coupled.solver import coupling_obstacle
 from zakai.filters.solvers.kalman.solver import suits_kalman
 from zakai.filters.solvers.mesh.solver import mesh_layout, mesh_obstacle
 from zakai.filters.solvers.mixture.solver import mixture_layout
@@ -71,9 +73,9 @@ class Candidate(NamedTuple):
 
 def choose_plan(model: Model, progress: Progress, share: float = 1.0) -> tuple[Plan, Solvers]:
     """For the model as one whole, with this share of the usual work."""
-    chooser = _Chooser(model, progress)
+    chooser = _Chooser(model, progress, share * MOST_WORK)
     try:
-        plan = chooser.plan(share * MOST_WORK)
+        plan = chooser.plan()
         method, is_nonlinear = plan.layout.method, not model.is_linear_gaussian
         is_blind = method == "particle" or (method == "adaptive" and len(model.states) > 1)
         is_blind &= not (model.jumps and model.whole_states)  # which the mixture only approximates
@@ -110,7 +112,8 @@ def _explained(plan: Plan, why: str) -> Plan:
 
 
 class _Chooser:
-    def __init__(self, model: Model, progress: Progress) -> None:
+    def __init__(self, model: Model, progress: Progress, most_work: float) -> None:
+        self.most_work = most_work
         self.model = model
         self.options = model.solver
         self.dims = len(model.states)
@@ -130,10 +133,10 @@ class _Chooser:
             self._pilot = Pilot(self.model, steps, runs, self.budget)
         return self._pilot
 
-    def plan(self, most_work: float) -> Plan:
+    def plan(self) -> Plan:
         *first_choices, (last, last_why) = self.methods()
         for method, why in first_choices:
-            self.budget.allow(most_work)
+            self.budget.allow(self.most_work)
             with suppress(OverBudgetError):
                 plan, shortfall = self.attempt(method)
                 if not shortfall:
@@ -143,6 +146,8 @@ class _Chooser:
 
     def attempt(self, method: str) -> Candidate:
         feature = self.model.beyond_diffusion
+        if method == "splitting" and self.model.all_jumps:
+            feature = coupling_obstacle(self.model)
         if feature and method in (*FIXED_METHODS, "adaptive"):
             raise OptionError(
                 f"solver.method: {method} cannot take {feature}; remove method, basis and size, or "
@@ -165,10 +170,12 @@ class _Chooser:
             if ranged and suits_one_basis(model):
                 yield "splitting", "a fixed basis on the given range holds any shape"
             yield "mesh", "a mesh holds any shape of one state, and its far tails"
-            yield from self.for_wider_model("a mesh would be far larger than a sum of normals")
+            yield self.last_resort("a mesh would be far larger than a sum of normals")
         elif suits_slices(model) and is_linear_in_each_slice(model) and not options.size:
             yield "mixture", "the model is linear and normal, given its constant"
         elif model.beyond_diffusion:
+            if ranged and self.suits_coupling():
+                yield "splitting", "a fixed basis for each regime holds any shape"
             yield from self.for_wider_model()
         elif options.size:
             yield "adaptive", "a size was given, but no range for a fixed basis"
@@ -181,24 +188,31 @@ class _Chooser:
                 yield "splitting", "a fixed basis on the given range holds any shape"
             yield "mixture", "no basis of a practical size holds the density"
 
-    def for_wider_model(self, why: str = "") -> Iterator[tuple[str, str]]:
+    def suits_coupling(self) -> bool:
+        model = self.model
+        is_steady = not model.motion_names & {"t", *model.inputs}
+        is_free = not (model.whole_states or self.options.components)
+        return bool(model.all_jumps and is_steady and is_free and not coupling_obstacle(model))
+
+    def for_wider_model(self) -> Iterator[tuple[str, str]]:
         model = self.model
         if suits_kalman(model):
             yield "kalman", "the model is linear and normal"
             return
-        if not lattice_obstacle(model):
-            yield "lattice", "the states are whole numbers"
-            return
-        if not (why or mesh_obstacle(model)):
+        if lattice_obstacle(model) and not mesh_obstacle(model):
             yield "mesh", "a mesh holds any shape of one state"
-        if not (why or grid_obstacle(model)):
+        if lattice_obstacle(model) and not grid_obstacle(model):
             yield "grid", "point masses hold any shape that a map can make"
-        if model.whole_states & set().union(
-            *(jump.rate.names() for jump in model.jumps)
-        ) and not has_large_counts(model):
-            yield "particle", "some states are small whole numbers, and others are not"
-        else:
-            yield "mixture", why or f"the model has {model.beyond_diffusion}"
+        yield self.last_resort(f"the model has {model.beyond_diffusion}")
+
+    def last_resort(self, why_mixture: str) -> tuple[str, str]:
+        model = self.model
+        if not lattice_obstacle(model):
+            return "lattice", "the states are whole numbers"
+        rates_read = set().union(*(jump.rate.names() for jump in model.jumps))
+        if model.whole_states & rates_read and not has_large_counts(model):
+            return "particle", "some states are small whole numbers, and others are not"
+        return "mixture", why_mixture
 
     def lattice(self, method: str) -> Candidate:
         if obstacle := lattice_obstacle(self.model):
@@ -316,7 +330,7 @@ class _Chooser:
         error: float | None = 0.0
         if not is_linear_in_each_slice(self.model):
             self._pilot = Pilot(self.model, *SLICES_PILOT_STEPS_AND_RUNS, self.budget)
-            self.budget.allow(MOST_WORK)
+            self.budget.allow(self.most_work)
             try:
                 trial, reference = self.trial(SLICES), self.trial(mixture_layout(self.model))
             except OverBudgetError:
@@ -417,7 +431,7 @@ class _Chooser:
         plan, shortfall = self.converge(layouts, finer, has_fallback)
         if has_fallback and (shortfall or self.errs_beside_mixture(plan)):
             return Candidate(plan, math.inf)
-        if "t" in self.model.motion_names:
+        if "t" in self.model.motion_names or plan.layout.coupled:
             plan = self.refine_substeps(plan, 16)
         if self.dims > 1:
             plan = self.try_sweeping(plan)
@@ -437,7 +451,7 @@ class _Chooser:
         """Move along one axis at a time, which is much faster, if that changes next to nothing."""
         model = self.model
         correlated = model.diffusion.has_correlated_noise
-        varying = model.motion_names - set(model.state_names)
+        varying = model.motion_names - {*model.state_names, REGIME}
         if correlated or varying or self.options.truncation != "tensor":
             return plan
         swept = replace(plan.layout, swept=True)

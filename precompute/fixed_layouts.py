@@ -64,7 +64,7 @@ def fixed_layout(model: Model, size: int) -> Layout:
         Axis(families[s.boundary], *_ends(model, s), size) for s in model.states if s.range
     )
     substeps = options.substeps if options.method in ("auto", "splitting") else None
-    return Layout("splitting", size, axes, substeps or 1)
+    return Layout("splitting", size, axes, substeps or 1, coupled=bool(model.all_jumps))
 
 
 def _ends(model: Model, state: State) -> tuple[float, float]:

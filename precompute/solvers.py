@@ -4,6 +4,7 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from zakai.filters.channels.increment import Increment
@@ -14,7 +15,9 @@ from zakai.filters.model.parts import Part
 from zakai.filters.recovery.parts import PartsSupervisor
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.expansion import node_count
+from zakai.filters.solvers.coupled.solver import CoupledSolver, diffusion_in
 from zakai.filters.solvers.fixed.operators import Operators
+from zakai.filters.solvers.fixed.solver import FixedSolver
 from zakai.filters.solvers.kinds import solver_kind
 from zakai.filters.solvers.mixture.splitting import PIECES
 from zakai.filters.solvers.protocol import Layout, Plan, Solver
@@ -57,6 +60,8 @@ def memory_needed(model: Model, layout: Layout) -> int:
         )
     nodes: int = size**dims
     floats = 3 * dims * nodes * size + 30 * nodes + (24 * size**2 if dims == 1 else 0)
+    if layout.coupled:
+        floats = max(len(model.regimes), 1) * (floats + 2 * len(model.jumps) * nodes * size)
     if layout.method == "chaos":
         variables = model.solver.modes * sum(isinstance(c, Increment) for c in model.channels)
         indices = index_count(variables, layout.order)
@@ -105,10 +110,13 @@ class Solvers:
 
     def add(self, layout: Layout, operators: Operators | None = None) -> Solver:
         kind: Any = solver_kind(layout)
-        if layout.axes:
+        solver: Solver
+        if layout.coupled:
+            solver = CoupledSolver(self.model, self.eq, layout, self._diffusions(layout))
+        elif layout.axes:
             self.budget.spend(BUILD_WORK * layout.size ** (len(layout.axes) + 2))
             operators = operators or build_operators(self.model, self.eq, layout, self.progress)
-            solver: Solver = kind(self.model, self.eq, layout, operators, self.movable)
+            solver = kind(self.model, self.eq, layout, operators, self.movable)
         else:
             solver = kind(self.model, self.eq, layout)
         with self._lock:
@@ -119,6 +127,16 @@ class Solvers:
             ):
                 self._kept.popitem(last=False)
         return solver
+
+    def _diffusions(self, layout: Layout) -> list[FixedSolver]:
+        """For each regime of a coupled layout."""
+        plain, found = replace(layout, substeps=1, coupled=False), []
+        for regime in range(max(len(self.model.regimes), 1)):
+            model = diffusion_in(self.model, regime, layout.substeps)
+            solver = Solvers(model, self.movable, self.progress, self.budget)(plain)
+            assert isinstance(solver, FixedSolver)
+            found.append(solver)
+        return found
 
     def forget_all_but(self, layout: Layout) -> None:
         with self._lock:

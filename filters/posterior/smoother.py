@@ -51,7 +51,7 @@ def smooth(
     layout = model_filter.supervisor.plan.layout
     is_usual = model_filter.supervisor.prior_model is model_filter.model
     has_other_needs = model_filter.supervisor.refuge or model_filter.supervisor.gates
-    if is_usual and layout.axes and not has_other_needs:
+    if is_usual and layout.axes and not (layout.coupled or has_other_needs):
         try:
             return smooth_on_basis(model_filter, rows, t0, check, visit)
         except ZakaiError as error:

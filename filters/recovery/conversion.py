@@ -10,6 +10,7 @@ from zakai.filters.arrays import Floats
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
+from zakai.filters.solvers.coupled.solver import CoupledSolver
 from zakai.filters.solvers.fixed.operators import Entry
 from zakai.filters.solvers.fixed.solver import FixedSolver
 from zakai.filters.solvers.judgement import (
@@ -60,6 +61,8 @@ def _convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
     """
     if isinstance(target, FixedSolver):
         return _to_fixed(source, vector, target)
+    if isinstance(target, CoupledSolver):
+        return target.resized(source, vector) if isinstance(source, CoupledSolver) else None
     if isinstance(target, MeshSolver):
         return _to_mesh(source, vector, target)
     if isinstance(source, AdaptiveSolver) and isinstance(target, AdaptiveSolver):
@@ -84,7 +87,7 @@ def _to_fixed(source: Solver, vector: Floats, target: FixedSolver) -> Floats | N
     if isinstance(source, FixedSolver):
         pair = source.unpack(vector).reshape(2, *[source.layout.size] * source.dims)
         for old, new in zip(source.layout.axes, axes, strict=True):
-            pair = np.tensordot(pair, old.values(new.nodes).T * new.root_weights, axes=(1, 0))
+            pair = np.tensordot(pair, old.interpolation(new), axes=(1, 0))
         density, error = pair.reshape(2, -1)
         if source.dims == 1:  # what lay beyond the old ends was no higher than the ends were
             ends = np.abs(source.cloud(vector).masses[[0, -1]]) / source.grid.spacing
@@ -161,11 +164,11 @@ def _as_sum(source: Solver, vector: Floats, target: NormalSumSolver) -> NormalSu
     cloud, model = source.cloud(vector), target.model
     is_wider = model.beyond_diffusion or isinstance(source, MeshSolver)
     if is_wider and not model.is_linear_gaussian:
-        cells = (
-            source.spacing(vector)
-            if isinstance(source, PointSolver | MeshSolver)
-            else np.zeros(target.dims)
-        )
+        cells = np.zeros(target.dims)
+        if isinstance(source, PointSolver | MeshSolver):
+            cells = source.spacing(vector)
+        elif isinstance(source, CoupledSolver):
+            cells, cloud = source.grid.spacing, Cloud(cloud.points, np.maximum(cloud.masses, 0))
         return _fit_each_regime(target, cloud, cells)
     mean, covariance = weighted_moments(target.eq.circles, *cloud)
     if model.is_linear_gaussian:

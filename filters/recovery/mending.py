@@ -64,7 +64,9 @@ class Mender:
                 )
                 for a in layout.axes
             )
-            yield Layout("splitting", size, axes, substeps, swept=layout.swept)
+            yield Layout(
+                "splitting", size, axes, substeps, swept=layout.swept, coupled=layout.coupled
+            )
 
     def _on_finer_layouts(
         self, belief: Belief, stop: int, segment: Floats, out: Floats

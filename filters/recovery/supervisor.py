@@ -16,6 +16,7 @@ from zakai.filters.recovery.conversion import moved, same_moments
 from zakai.filters.recovery.gating import Gates
 from zakai.filters.recovery.mending import Mender
 from zakai.filters.recovery.restart import RESTART_DOUBT, Restart
+from zakai.filters.solvers.coupled.solver import coupling_obstacle
 from zakai.filters.solvers.judgement import Header, Stop, estimate_width
 from zakai.filters.solvers.kalman.solver import suits_kalman
 from zakai.filters.solvers.mesh.solver import mesh_obstacle, refuge_layout
@@ -114,9 +115,8 @@ class Supervisor:
             <= upper
             for state, (lower, upper) in zip(model.states, layout.ranges, strict=False)
         )
-        return not (layout.axes or layout.method == "adaptive") or (
-            is_inside and not model.beyond_diffusion
-        )
+        obstacle = coupling_obstacle(model) if layout.coupled else model.beyond_diffusion
+        return not (layout.axes or layout.method == "adaptive") or (is_inside and not obstacle)
 
     def starting_from(self, model: Model) -> "Supervisor":
         other = copy.copy(self)

@@ -81,6 +81,10 @@ class Axis:
         points = self.lower + self.width * points
         return (self.values(points).T * (self.width * weights)) @ finer.values(points)
 
+    def interpolation(self, other: "Axis") -> Floats:
+        """[function, other's function]: takes coefficients to those that agree at its nodes."""
+        return np.asarray(self.values(other.nodes).T * other.root_weights)
+
     def derivative(self) -> Floats:
         """The matrix that takes c to the same form of q'."""
         nodes, root_weights, modes = _unit_rule(self.family, self.size)

@@ -2,6 +2,7 @@
 
 from zakai.filters.model.description import FIXED_METHODS
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
+from zakai.filters.solvers.coupled.solver import CoupledSolver
 from zakai.filters.solvers.fixed.solver import FixedSolver
 from zakai.filters.solvers.kalman.solver import KalmanSolver
 from zakai.filters.solvers.mesh.solver import MeshSolver
@@ -25,4 +26,6 @@ SOLVERS: dict[str, type[Solver]] = {
 
 
 def solver_kind(layout: Layout) -> type[Solver]:
+    if layout.coupled:
+        return CoupledSolver
     return SlicesSolver if layout.sliced else SOLVERS[layout.method]

@@ -31,6 +31,7 @@ class Layout:
     order: int = 0  # of the chaos expansion
     swept: bool = False  # regular steps move along one axis at a time
     sliced: bool = False  # a mixture's components stand at even values of a constant state
+    coupled: bool = False  # a fixed basis has a density for each regime, and jumps
 
     @classmethod
     def from_fields(cls, fields: Any) -> "Layout":

@@ -84,6 +84,16 @@ class RecursiveSolver(Solver):
         """The flags of errors of its own, and its whole doubt, given the level of its symptoms."""
         return 0, level
 
+    def judge(
+        self, state: State, vector: Floats, segment: Floats, found: Findings, mendable: int
+    ) -> tuple[int, int, float]:
+        """The Stop; and if the segment stands, the flags of its errors and the whole doubt."""
+        stop, causes, level = _judge(found, segment, state.mean, state.covariance)
+        if stop:
+            return stop, 0, 0.0
+        more, doubt = self.doubt_after(state, level, found)
+        return stop, causes | more, doubt
+
     def holds(self, vector: Floats) -> bool:
         return True
 
@@ -111,12 +121,11 @@ class RecursiveSolver(Solver):
 
         (points, masses), own = self.points(state), len(self.model.states)
         state.mean, state.covariance = weighted_moments(self.eq.circles, points, masses)
-        stop, causes, level = _judge(found, segment, state.mean, state.covariance)
+        stop, causes, doubt = self.judge(state, trial, segment, found, mendable)
         if stop:
             return Taken(0, stop, vector)
-        more, doubt = self.doubt_after(state, level, found)
         mean, covariance = state.mean[:own], state.covariance
-        _conclude(found, segment, causes | more, doubt, mean, covariance, trial, out[0])
+        _conclude(found, segment, causes, doubt, mean, covariance, trial, out[0])
         if self.eq.regimes:
             regime_chances(points[self.eq.regime], masses, out[0, -2 - self.eq.regimes : -2])
         vector[:] = trial

@@ -1,0 +1,1 @@
+"""Regimes and jumps on a fixed basis of two states."""
