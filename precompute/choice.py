@@ -15,6 +15,12 @@ from zakai.filters.solvers.coupled.solver import coupling_obstacle
 from zakai.filters.solvers.kalman.solver import suits_kalman
 from zakai.filters.solvers.mesh.solver import mesh_layout, mesh_obstacle
 from zakai.filters.solvers.mixture.solver import mixture_layout
+from zakai.filters.solvers.particle.solver import (
+    JUMPING_SUBSTEPS,
+    USUAL_COUNT,
+    has_large_counts,
+    usual_count,
+)
 from zakai.filters.solvers.points.grid import MOST_NODES, grid_obstacle
 from zakai.filters.solvers.points.lattice import MOST_CELLS, lattice_obstacle
 from zakai.filters.solvers.protocol import Layout, Plan
@@ -24,6 +30,7 @@ from zakai.filters.solvers.slices.solver import (
     is_linear_in_each_slice,
     suits_slices,
 )
+from zakai.filters.solvers.starts.solver import starts_layout, suits_starts
 from zakai.precompute.budget import Budget, OverBudgetError
 from zakai.precompute.fixed_layouts import (
     MOST_DECAYING,
@@ -34,6 +41,7 @@ from zakai.precompute.fixed_layouts import (
 )
 from zakai.precompute.matrices import Progress
 from zakai.precompute.mixture_error import mixture_error
+from zakai.precompute.mixture_needs import is_near_normal, needs_looking_back
 from zakai.precompute.pilot import Pilot, Trial
 from zakai.precompute.solvers import Solvers, check_memory, memory_limit, memory_needed
 
@@ -43,7 +51,7 @@ FIXED_SIZES = {
     3: (16, 24, 32),
 }
 MOST_SERIES = 64
-USUAL_PARTICLES = 20_000
+QUICK_CELLS = 40_000  # of a lattice with three states or more; with more, particles are quicker
 QUICK_GRID = {1: 1 << 13, 2: 1 << 17}  # nodes; with more, the mixture is quicker
 MESH_PILOT_STEPS_AND_RUNS = (60, 3)
 SLICES_PILOT_STEPS_AND_RUNS = (30, 3)
@@ -52,8 +60,6 @@ MESH_ERROR = 5e-3  # deviations
 MOST_MESH = {"size": 1536, "substeps": 16}
 GRID_PILOT_STEPS = 40  # it has no size to choose, so a short run will do
 SMALL_MIXTURE = 120  # numbers, about a dozen components of two states; that is quicker than a grid
-LARGE_COUNT = 10_000  # from here on, particles' jumps are too many to follow one by one
-JUMPING_SUBSTEPS = 4  # within one, a particle's jumps come before or after all its other motion
 MOST_WORK = 5e9  # operations that `auto` spends on a basis or a grid before it takes the mixture
 # What `auto` tries on two states before it takes the mixture; larger ones are slower than that.
 AUTO_PLANE_SIZES = (24, 32, 48)
@@ -77,7 +83,9 @@ def choose_plan(model: Model, progress: Progress, share: float = 1.0) -> tuple[P
     try:
         plan = chooser.plan()
         method, is_nonlinear = plan.layout.method, not model.is_linear_gaussian
-        is_blind = method == "particle" or (method == "adaptive" and len(model.states) > 1)
+        is_blind = (method == "particle" and not plan.layout.replays) or (
+            method == "adaptive" and len(model.states) > 1
+        )
         is_blind &= not (model.jumps and model.whole_states)  # which the mixture only approximates
         return replace(plan, is_witnessed=is_blind and is_nonlinear), chooser.solvers
     except OptionError as error:
@@ -96,10 +104,6 @@ def suits_one_basis(model: Model) -> bool:
     if model.beyond_diffusion or model.motion_names & set(model.inputs):
         return False
     return not any(channel.has_heavy_tails for channel in model.channels)
-
-
-def has_large_counts(model: Model) -> bool:
-    return any(s.prior.mean >= LARGE_COUNT for s in model.states if s.name in model.whole_states)
 
 
 def _flag_cost(trial: Trial, error: float | None) -> float:
@@ -217,7 +221,8 @@ class _Chooser:
     def lattice(self, method: str) -> Candidate:
         if obstacle := lattice_obstacle(self.model):
             raise OptionError(f'solver.method: lattice {obstacle}; use method = "mixture"')
-        layout, reason = Layout(method, MOST_CELLS), "it solves their master equation"
+        cells = QUICK_CELLS if self.options.method == "auto" and self.dims > 2 else MOST_CELLS
+        layout, reason = Layout(method, cells), "it solves their master equation"
         while memory_needed(self.model, layout) > memory_limit():
             layout = replace(layout, size=layout.size // 2)
         return Candidate(replace(self.base, layout=layout, reason=reason, estimated_error=0.0), 0.0)
@@ -311,6 +316,9 @@ class _Chooser:
         """There is nothing to choose, since it adapts on line. Its error is only measured."""
         if not self.options.components and suits_slices(self.model) and (sliced := self.slices()):
             return sliced
+        is_free = self.options.method == "auto" and not self.options.components
+        if is_free and suits_starts(self.model) and not is_near_normal(self.model):
+            return self.starts()
         layout = mixture_layout(self.model)
         check_memory(self.model, layout)
         self.progress("measuring the error on simulated data")
@@ -321,9 +329,20 @@ class _Chooser:
                 layout=layout,
                 reason=reason,
                 estimated_error=mixture_error(self.model, layout),
+                looks_back=needs_looking_back(self.model),
             ),
             0.0,
         )
+
+    def starts(self) -> Candidate:
+        layout = starts_layout(self.model)
+        check_memory(self.model, layout)
+        reason = "the motion has no noise, so particles sample the first state"
+        error = math.sqrt(2 / layout.size)  # half of them are effective, at the least
+        plan = replace(
+            self.base, layout=layout, reason=reason, estimated_error=error, looks_back=True
+        )
+        return Candidate(plan, 0.0)
 
     def slices(self) -> Candidate | None:
         """If they are exact, or else agree with the mixture on a short run and raise no flag."""
@@ -518,13 +537,13 @@ class _Chooser:
         substeps = max(substeps, JUMPING_SUBSTEPS if model.all_jumps else 1)
         layout = Layout(
             method,
-            given or round(USUAL_PARTICLES / self.looser**2),
+            given or usual_count(model),
             (),
             1 if model.motion.is_discrete else options.substeps or substeps,
         )
         check_memory(model, layout)
         # Sampling error falls as the root of the count, so small runs can predict a large one's.
-        count = min(layout.size, USUAL_PARTICLES)
+        count = min(layout.size, USUAL_COUNT)
         trial, other = (self.trial(replace(layout, size=n)) for n in (count, count + 1))
         assert trial is not None
         assert other is not None

@@ -8,7 +8,7 @@ Forward states are kept only between stretches of about √n rows.
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from zakai.filters.arrays import Floats
 from zakai.filters.errors import ZakaiError
 from zakai.filters.flags import SUBSTITUTED, Flag
 from zakai.filters.posterior.adjoint_smoother import Visitor, smooth_on_basis
+from zakai.filters.posterior.path_smoother import smooth_tail
 from zakai.filters.posterior.placing import place_readings
 from zakai.filters.recovery.conversion import moved
 from zakai.filters.recovery.parts import product_of
@@ -26,6 +27,7 @@ from zakai.filters.solvers.mesh.solver import MeshSolver
 from zakai.filters.solvers.normal_sums import NormalSumSolver
 from zakai.filters.solvers.points.base import PointSolver
 from zakai.filters.solvers.protocol import Belief, Plan
+from zakai.filters.solvers.starts.solver import StartsSolver
 from zakai.filters.stepping.estimates import Estimates
 from zakai.filters.stepping.filter import Filter, unlimited
 from zakai.filters.stepping.parts import add_estimates, state_of_part
@@ -71,38 +73,72 @@ def smooth_from(
     last, filtered = model_filter.advance(start, rows, check)
     if start.belief.parts:
         return last, _smooth_parts(model_filter, start, rows, filtered, check, visit)
+    own, table = model_filter.supervisor, filtered.table.copy()
     supervisor = _supervisor_for(model_filter, last)
-    layout, table = supervisor.plan.layout, filtered.table.copy()
-    solver = supervisor.solvers(layout)
-    assert isinstance(solver, NormalSumSolver | PointSolver | MeshSolver)
-    segments, ends = place_readings(model_filter, start, rows, filtered, solver.carries_spans)
+    layout = supervisor.plan.layout
+    carries_spans = supervisor.solvers(layout).carries_spans
+    segments, ends = place_readings(model_filter, start, rows, filtered, carries_spans)
+    out = np.empty((len(segments), table.shape[1]))
+    row_of = {end: row for row, end in enumerate(ends)} if visit else {}
+
+    def seen(index: int, vector: Floats) -> None:
+        if visit and (row := row_of.get(index)) is not None:
+            visit(supervisor, row, float(rows.times[row]), out[index], Belief(layout, vector))
+
+    tail, end = None, len(segments)
+    if start.belief.past and last.belief.layout == own.look_back.single:
+        tail = smooth_tail(own, start.belief, segments, check)
+    if tail:
+        end, out[tail.first :] = tail.first, tail.estimates
+        for index in reversed(range(end, len(segments))):
+            seen(index, tail.vectors[index + 1 - end])
     belief = supervisor.prior if not start.rows_seen else _converted(supervisor, start.belief)
-    out, checkpoints = np.empty((len(segments), table.shape[1])), []
-    stretch = max(LEAST_STRETCH, math.isqrt(len(segments)))
-    for first in range(0, len(segments), stretch):
+    later = tail.vectors[0] if tail else None
+    for index, vector in _backwards(
+        supervisor, belief, segments[:end], later, out, check, bool(visit)
+    ):
+        seen(index, vector)
+    flags = np.bitwise_or.reduceat(out[:, -1].astype(np.int64), np.r_[0, ends[:-1] + 1])
+    flags = flags & ~SUBSTITUTED | table[:, -1].astype(np.int64) & Flag.MODEL_MISFIT
+    table[:, :-2], table[:, -1] = out[ends, :-2], flags
+    return last, replace(filtered, table=table)
+
+
+def _backwards(
+    supervisor: Supervisor,
+    belief: Belief,
+    segments: Floats,
+    later: Floats | None,
+    out: Floats,
+    check: Callable[[], None],
+    each: bool,
+) -> Iterator[tuple[int, Floats]]:
+    """Write smoothed estimates, given the smoothed vector after the segments, or else the filter's.
+
+    With `each`, it yields every segment's index and vector.
+    """
+    layout, checkpoints = supervisor.plan.layout, []
+    solver = supervisor.solvers(layout)
+    assert isinstance(solver, NormalSumSolver | PointSolver | MeshSolver | StartsSolver)
+    length = max(LEAST_STRETCH, math.isqrt(len(segments)))
+    stretches = [slice(i, min(i + length, len(segments))) for i in range(0, len(segments), length)]
+    for part in stretches:
         checkpoints.append(belief)
-        part = slice(first, first + stretch)
         belief = supervisor.run(belief.copy(), segments[part], out[part], check)
 
     def follow(vector: Floats, segment: Floats) -> Floats:
         estimate = np.empty((1, out.shape[1]))
         return supervisor.run(Belief(layout, vector.copy()), segment[None], estimate, check).vector
 
-    later, row_of = belief.vector, {end: row for row, end in enumerate(ends)} if visit else {}
-    for first in reversed(range(0, len(segments), stretch)):
+    smoothed = belief.vector if later is None else later
+    for part in reversed(stretches):
         check()
-        part = slice(first, first + stretch)
+        before = checkpoints.pop().vector
         for index, vector in solver.smooth_back(
-            checkpoints.pop().vector, segments[part], later, out[part], follow, bool(visit)
+            before, segments[part], smoothed, out[part], follow, each
         ):
-            later, row = vector, row_of.get(first + index)
-            if visit and row is not None:
-                time, estimate = float(rows.times[row]), out[first + index]
-                visit(supervisor, row, time, estimate, Belief(layout, vector))
-    flags = np.bitwise_or.reduceat(out[:, -1].astype(np.int64), np.r_[0, ends[:-1] + 1])
-    flags = flags & ~SUBSTITUTED | table[:, -1].astype(np.int64) & Flag.MODEL_MISFIT
-    table[:, :-2], table[:, -1] = out[ends, :-2], flags
-    return last, replace(filtered, table=table)
+            smoothed = vector
+            yield part.start + index, vector
 
 
 def _smooth_parts(
@@ -145,11 +181,14 @@ def _smooth_parts(
 def _supervisor_for(model_filter: Filter, last: FilterState) -> Supervisor:
     model, own, layout = model_filter.model, model_filter.supervisor, last.belief.layout
     planned = own.plan.layout
+    if past := last.belief.past:
+        plan = Plan(replace(own.look_back.usual, fine=past.has_been_fine))
+        return Supervisor(model, own.eq, plan, own.solvers).starting_from(own.prior_model)
     if planned.method == "kalman" or (
-        layout == planned and layout.is_normal_sum and not own.refuge
+        layout == planned and layout.is_normal_sum and not (own.refuge or own.plan.looks_back)
     ):
         return own
-    has_own_smoother = isinstance(own.solvers(layout), PointSolver | MeshSolver)
+    has_own_smoother = isinstance(own.solvers(layout), PointSolver | MeshSolver | StartsSolver)
     has_fallen_back = layout.is_normal_sum and layout != planned
     plan = Plan(layout if has_own_smoother or has_fallen_back else own.layout_for_any_prior())
     return Supervisor(model, own.eq, plan, own.solvers).starting_from(own.prior_model)
@@ -157,6 +196,8 @@ def _supervisor_for(model_filter: Filter, last: FilterState) -> Supervisor:
 
 def _converted(supervisor: Supervisor, belief: Belief) -> Belief:
     layout = supervisor.plan.layout
+    if belief.past:  # every effort's vectors are alike
+        return Belief(layout, belief.vector)
     there = belief if belief.layout == layout else moved(supervisor.solvers, belief, layout)
     if there is None:
         raise ZakaiError(

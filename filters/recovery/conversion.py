@@ -20,6 +20,7 @@ from zakai.filters.solvers.judgement import (
 from zakai.filters.solvers.mesh.solver import MeshSolver
 from zakai.filters.solvers.mixture.from_points import FITTED_POINTS, fit_sum
 from zakai.filters.solvers.normal_sums import NormalSum, NormalSumSolver, even_points
+from zakai.filters.solvers.particle.solver import ParticleSolver
 from zakai.filters.solvers.points.base import PointSolver
 from zakai.filters.solvers.protocol import Belief, Cloud, Layout, Solver
 
@@ -44,7 +45,7 @@ def same_moments(
 ) -> bool:
     (mean, covariance), (new_mean, new_covariance) = (
         weighted_moments(eq.circles, *solvers(layout).cloud(vector))
-        for layout, vector, _ in (one, other)
+        for layout, vector, *_ in (one, other)
     )
     sd = np.sqrt(np.abs(np.diag(covariance)))
     return bool(
@@ -65,11 +66,15 @@ def _convert(source: Solver, vector: Floats, target: Solver) -> Floats | None:
         return target.resized(source, vector) if isinstance(source, CoupledSolver) else None
     if isinstance(target, MeshSolver):
         return _to_mesh(source, vector, target)
+    if isinstance(source, ParticleSolver) and not isinstance(target, NormalSumSolver):
+        return None
     if isinstance(source, AdaptiveSolver) and isinstance(target, AdaptiveSolver):
         return target.resized(source, vector)
     try:
         if isinstance(target, AdaptiveSolver):
             result = _to_adaptive(source, vector, target)
+        elif isinstance(target, ParticleSolver):
+            result = target.drawn_from(source.cloud(vector))
         elif not isinstance(target, NormalSumSolver):
             return None
         else:

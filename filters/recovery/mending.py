@@ -10,6 +10,7 @@ from zakai.filters.solvers.adaptive.solver import SERIES_SIZES
 from zakai.filters.solvers.judgement import MENDABLE, Header, Stop
 from zakai.filters.solvers.mesh.solver import mesh_obstacle, refuge_layout
 from zakai.filters.solvers.mixture.solver import mixture_layout
+from zakai.filters.solvers.particle.solver import JUMPING_SUBSTEPS, LARGE_COUNT, usual_count
 from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver, try_segment
 
 FINEST = {1: 512, 2: 96, 3: 40}  # functions on an axis, by dimension: about 0.1 s to build
@@ -92,6 +93,8 @@ class Mender:
         elif self.refuge and belief.layout.method != "mesh":
             there = moved(self.solvers, belief, self.refuge)
             return there and self.take(there, segment, out)
+        elif belief.layout.method == "lattice" and stop != Stop.LOST and self._has_few(belief):
+            layout = Layout("particle", usual_count(self.model), (), JUMPING_SUBSTEPS)
         elif stop != Stop.LOST or self.is_exact:
             layout = mixture_layout(self.model)
         else:
@@ -101,6 +104,10 @@ class Mender:
             return None
         trial, stop = try_segment(self.solvers, there, segment, out, self.mendable(belief))
         return trial if stop == Stop.DONE else None
+
+    def _has_few(self, belief: Belief) -> bool:
+        """Whether particles can afford to follow each of its jumps."""
+        return bool(self.solvers(belief.layout).cloud(belief.vector).points.max() < LARGE_COUNT)
 
     def _flagged(self, belief: Belief, segment: Floats, out: Floats) -> Belief | None:
         """The last resort: go on with the fault, which the solver then flags."""

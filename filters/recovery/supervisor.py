@@ -14,6 +14,7 @@ from zakai.filters.model.description import Model
 from zakai.filters.model.parts import Part
 from zakai.filters.recovery.conversion import moved, same_moments
 from zakai.filters.recovery.gating import Gates
+from zakai.filters.recovery.looking_back.control import LookBack
 from zakai.filters.recovery.mending import Mender
 from zakai.filters.recovery.restart import RESTART_DOUBT, Restart
 from zakai.filters.solvers.coupled.solver import coupling_obstacle
@@ -62,7 +63,18 @@ class Supervisor:
     @cached_property
     def prior(self) -> Belief:
         """Do not change it."""
-        return self._placed_prior()
+        belief = self._placed_prior()
+        return self._with_past(belief)
+
+    def _with_past(self, belief: Belief) -> Belief:
+        if self.plan.looks_back and belief.layout == self.look_back.usual:
+            return self.look_back.begun(belief.vector)
+        return belief
+
+    @cached_property
+    def look_back(self) -> LookBack:
+        """A stored session may need it, even if the plan no longer does."""
+        return LookBack(self.model, mixture_layout(self.model), self.solvers, self._take_plainly)
 
     def _placed_prior(self) -> Belief:
         """On the first layout that holds it, or else on the finest."""
@@ -151,17 +163,27 @@ class Supervisor:
         """Just before the segment's samples."""
         unread = segment.copy()
         unread[self._editor.instant_values] = np.nan
-        layout, vector, _ = self._take(belief.copy(), unread[None], out, check)
+        layout, vector, *_ = self._take(belief.copy(), unread[None], out, check)
         return self.solvers(layout).cloud(vector)
 
     def _take(
+        self, belief: Belief, segments: Floats, out: Floats, check: Callable[[], None]
+    ) -> Belief:
+        if belief.past is None:
+            return self._take_plainly(belief, segments, out, check)
+        belief = self.look_back.run(belief, segments, out, check)
+        if self.plan.layout.method != belief.layout.method:
+            _mark_substituted(out)
+        return belief
+
+    def _take_plainly(
         self, belief: Belief, segments: Floats, out: Floats, check: Callable[[], None]
     ) -> Belief:
         index, planned = 0, self.plan.layout
         while True:
             if belief.layout is not planned and belief.layout == planned:  # `is` is quicker
                 belief = Belief(planned, belief.vector)
-            layout, vector, _ = belief
+            layout, vector, *_ = belief
             solver = self._planned if layout is planned else self.solvers(layout)
             end, is_unsettled = (
                 index + solver.stride,
@@ -180,6 +202,8 @@ class Supervisor:
                 self._refuse_if_too_large(belief, stop, index)
                 belief = self._recover(belief, stop, segments[index], out[index])
                 index += 1
+                if layout.replays and (belief := self._with_past(belief)).past:
+                    return self._take(belief, segments[index:], out[index:], check)
             elif is_unsettled and vector[Header.REVIEW_CLOCK] >= 0:
                 check()
                 belief = self._review(belief)
@@ -195,7 +219,7 @@ class Supervisor:
     def is_quick(self, belief: Belief) -> bool:
         """Whether a few segments will probably take only their share of `stride`."""
         is_planned = belief.layout is self.plan.layout or belief.layout == self.plan.layout
-        return is_planned and self._planned.is_quick(belief.vector)
+        return is_planned and belief.past is None and self._planned.is_quick(belief.vector)
 
     def _refuse_if_too_large(self, belief: Belief, stop: int, index: int) -> None:
         """No restart would help a lattice, and one that was named may not give way."""
@@ -221,7 +245,7 @@ class Supervisor:
         """Go back to the planned layout, if that holds the density."""
         belief.vector[Header.UNMENDED], belief.vector[Header.REVIEW_CLOCK] = 0, -LATER_REVIEWS
         layout, planned = belief.layout, self.plan.layout
-        if layout == planned or layout.is_normal_sum:
+        if layout == planned or layout.is_normal_sum or planned.method == "lattice":
             return belief
         # A session from before a change of plan keeps its method, since it may have a span open.
         back = None if planned.is_normal_sum else moved(self.solvers, belief, planned)

@@ -41,6 +41,7 @@ class Stop(IntEnum):
     TOO_SHARP = 1
     OFF_EDGE = 2
     LOST = 4
+    PULLED = 8  # a mixture's doubt has passed the alarm that it was given
 
 
 MENDABLE = Stop.TOO_SHARP | Stop.OFF_EDGE

@@ -12,6 +12,7 @@ from zakai.filters.solvers.points.grid import GridSolver
 from zakai.filters.solvers.points.lattice import LatticeSolver
 from zakai.filters.solvers.protocol import Layout, Solver
 from zakai.filters.solvers.slices.solver import SlicesSolver
+from zakai.filters.solvers.starts.solver import StartsSolver
 
 SOLVERS: dict[str, type[Solver]] = {
     **dict.fromkeys(FIXED_METHODS, FixedSolver),
@@ -26,6 +27,8 @@ SOLVERS: dict[str, type[Solver]] = {
 
 
 def solver_kind(layout: Layout) -> type[Solver]:
+    if layout.replays:
+        return StartsSolver
     if layout.coupled:
         return CoupledSolver
     return SlicesSolver if layout.sliced else SOLVERS[layout.method]

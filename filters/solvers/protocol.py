@@ -32,6 +32,8 @@ class Layout:
     swept: bool = False  # regular steps move along one axis at a time
     sliced: bool = False  # a mixture's components stand at even values of a constant state
     coupled: bool = False  # a fixed basis has a density for each regime, and jumps
+    replays: bool = False  # particles are first states, and keep their segments; see `starts`
+    fine: bool = False  # a mixture works to a share of the model's tolerance
 
     @classmethod
     def from_fields(cls, fields: Any) -> "Layout":
@@ -58,16 +60,38 @@ class Plan:
     reason: str = ""
     estimated_error: float | None = None  # in posterior deviations, on simulated data
     is_witnessed: bool = False  # the mixture runs beside it as a check
+    looks_back: bool = False  # see recovery.looking_back
+
+
+class Stretch(NamedTuple):
+    """Segments that a mixture may take again."""
+
+    before: Floats  # the filter's
+    guide: Floats  # the same time's, given the later stretches too
+    segments: Floats
+
+
+class Past(NamedTuple):
+    """See recovery.looking_back. None of it is ever changed in place."""
+
+    path: tuple[Stretch, ...]  # with one component each; oldest first, and the last still grows
+    recent: tuple[Stretch, ...]  # likewise, with whole mixtures
+    wait: int  # segments until the next look, or a mixture's next review
+    interval: int  # from the last look to the next; for a mixture, from its last review
+    calm: int = 0  # segments for which a mixture has been neither pulled nor in doubt
+    has_been_fine: bool = False
+    doubt_at_look: float = 0.0  # what the last one left
 
 
 class Belief(NamedTuple):
     layout: Layout
     vector: Floats
     parts: "tuple[Belief, ...]" = ()  # if it is their product; then its vector is only a header
+    past: Past | None = None  # if it looks back
 
     def copy(self) -> "Belief":
         parts = tuple(part.copy() for part in self.parts) if self.parts else ()
-        return Belief(self.layout, self.vector.copy(), parts)
+        return Belief(self.layout, self.vector.copy(), parts, self.past)
 
 
 class Cloud(NamedTuple):

@@ -5,6 +5,7 @@ accepts. It leaves any other, with its run unchanged, to `Filter.apply`, and giv
 A slot is a vector: the entries of Cell, the clock, the fit's tallies, then the solver's state.
 """
 
+import math
 from collections.abc import Callable
 from enum import IntEnum
 from functools import partial
@@ -187,7 +188,7 @@ def _on_mixture(setup: MixtureSetup, held: Reference[Work]) -> None:
     for row in range(len(work.times)):
         state = work.trial[work.rules.state : _begin(work, row)]
         if len(state):
-            done, _, state = run_mixture(setup, state, work.segments, work.out)
+            done, _, state = run_mixture(setup, math.inf, state, work.segments, work.out)
             if done:
                 _finish(work, row, state)
 
@@ -254,11 +255,11 @@ class Slab:
         self._free.append(slot)
 
     def suits(self, state: FilterState) -> bool:
-        layout, numbers, _ = state.belief
+        layout, numbers, _, past = state.belief
         return (
             (layout is self._layout or layout == self._layout)
             and len(numbers) <= self._slots.shape[1] - self._state
-            and not (state.open_spans or state.witness or numbers[Header.UNMENDED])
+            and not (state.open_spans or state.witness or past or numbers[Header.UNMENDED])
         )
 
     def put(self, slot: int, state: FilterState, tag: int, room: int, max_gap: float) -> None:
@@ -304,7 +305,7 @@ def slab_for(model_filter: Filter) -> Slab | None:
     supervisor, layout = model_filter.supervisor, model_filter.plan.layout
     if supervisor.parts or supervisor.gates or model_filter.plan.is_witnessed:
         return None
-    if model_filter.validator.conditions:
+    if model_filter.validator.conditions or model_filter.plan.looks_back:
         return None
     solver = supervisor.solvers(layout)
     if type(solver) is MixtureSolver:

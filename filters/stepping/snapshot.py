@@ -22,9 +22,10 @@ from zakai.filters.kernels.segments import Column, segment_fields
 from zakai.filters.model.description import Model
 from zakai.filters.model.parts import independent_parts
 from zakai.filters.recovery.parts import product_of
+from zakai.filters.rows import stacked
 from zakai.filters.solvers.judgement import Header
 from zakai.filters.solvers.kinds import SOLVERS, solver_kind
-from zakai.filters.solvers.protocol import Belief, Fields, Layout
+from zakai.filters.solvers.protocol import Belief, Fields, Layout, Past, Stretch
 from zakai.filters.stepping import snapshot_1
 from zakai.filters.stepping.journal import Checkpoint
 from zakai.filters.stepping.track import Clock, FilterState, NormalPrior, SpanStart, Track
@@ -149,7 +150,42 @@ class Snapshots:
                 ],
             }
         tables.append(belief.vector)
-        return self._belief_header(belief.layout, len(belief.vector))
+        described = self._belief_header(belief.layout, len(belief.vector))
+        if belief.past is None:
+            return described
+        return {"now": described, "past": self._store_past(belief.layout, belief.past, tables)}
+
+    def _store_past(self, layout: Layout, past: Past, tables: list[Floats]) -> dict[str, Any]:
+        """The path's vectors have one component each, so they make one table."""
+        described = past._asdict() | {"path": None}
+        if past.path:
+            befores, guides, segments = zip(*past.path, strict=True)
+            fields = " ".join(self._belief_fields(layout))
+            described["path"] = {
+                "vectors": _table(np.array(befores + guides), fields, tables),
+                "segments": _table(stacked(segments), self._segments, tables),
+                "lengths": list(map(len, segments)),
+            }
+        described["recent"] = [
+            {
+                "before": self._store_belief(Belief(layout, stretch.before), tables),
+                "segments": _table(stretch.segments, self._segments, tables),
+            }
+            for stretch in past.recent
+        ]
+        return described
+
+    def _read_past(self, layout: Layout, held: Any, tables: "_Tables") -> Past:
+        path, recent = list[Stretch](), list[Stretch]()
+        if held["path"]:
+            vectors = tables.next(held["path"]["vectors"], " ".join(self._belief_fields(layout)))
+            segments = tables.next(held["path"]["segments"], self._segments)
+            cut = np.split(segments, np.cumsum(held["path"]["lengths"][:-1], dtype=np.int64))
+            path += map(Stretch, *np.split(vectors, 2), cut)
+        for stretch in held["recent"]:
+            before = self._read_belief(stretch["before"], tables).vector
+            recent.append(Stretch(before, before, tables.next(stretch["segments"], self._segments)))
+        return Past(**held | {"path": tuple(path), "recent": tuple(recent)})
 
     def _store_span(self, span: Checkpoint[SpanStart], tables: list[Floats]) -> dict[str, Any]:
         return {
@@ -171,6 +207,9 @@ class Snapshots:
         return FilterState(clock, belief, fit, open_spans, witness)
 
     def _read_belief(self, held: Any, tables: "_Tables") -> Belief:
+        if "past" in held:
+            now = self._read_belief(held["now"], tables)
+            return now._replace(past=self._read_past(now.layout, held["past"], tables))
         if "parts" in held:
             if held["states"] != [list(own._model.state_names) for own in self._parts]:
                 raise _unknown()

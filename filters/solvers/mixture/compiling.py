@@ -192,6 +192,8 @@ class Compiler:
             return self._leap(
                 bend, dict(zip(motion.states, motion.means, strict=True)), motion.noise
             )
+        if nonlinearity.is_noiseless(model):
+            return self._map(Map.NOISELESS, bend, motion.noise) | {"probed": self._probed(bend)}
         images = self.table.add_as_written(maps.runge_kutta(model, self.dims))
         plan = self._map(Map.FLOW, bend, motion.noise)
         return plan | {"images": images, "probed": self._probed(bend)}

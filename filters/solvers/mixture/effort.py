@@ -24,6 +24,12 @@ EFFORT = np.dtype(
         ("forgetting", "f8"),  # what this step has taken from the memory, as a log
         ("roughness", "f8"),  # this step's error in time, over what is allowed
         ("work", "f8"),  # coordinates of the points at which formulas were evaluated
+        ("warp", "f8"),  # what the maps' regressions missed, in each state's own deviations
+        ("absorbed", "f8"),  # the mass that was merged at a high cost, for want of room
+        ("shortfall", "f8"),  # of the readings' evidence from an ordinary one, with its sign
+        ("readings", "i8"),  # that were weighed
+        ("linear_surprise", "f8"),  # of readings that Kalman's update took
+        ("is_folded", "?"),  # a reading may have had several roots within a component
     ]
 )
 Effort = Annotated[Any, EFFORT]

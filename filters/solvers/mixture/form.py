@@ -20,6 +20,7 @@ class Map(IntEnum):
     WALL = 1  # Skorokhod's push, given where the step began and a standard normal draw
     FOLD = 2  # back between the walls, after a discrete step or a jump
     LEAP = 3  # a discrete step, or a jump
+    NOISELESS = 4  # a flow with no noise, over any time; see motion.flows
 
 
 class Group(IntEnum):

@@ -18,11 +18,14 @@ from zakai.filters.kernels.vectors import (
     matrix,
     on_stack,
     unset,
+    vector,
     weighted_dot,
     wrapped,
 )
 from zakai.filters.motion.base import confine
+from zakai.filters.motion.flows import follow_flow
 from zakai.filters.motion.walls import push_off_walls
+from zakai.filters.solvers.judgement import WORST_ERROR
 from zakai.filters.solvers.mixture.components import MEAN
 from zakai.filters.solvers.mixture.effort import scratch, scratch_vector, zeros
 from zakai.filters.solvers.mixture.form import Map, Plan, Step
@@ -31,6 +34,10 @@ from zakai.filters.solvers.mixture.maps import Share
 STRAY = 0.1  # a point's error, in deviations of the whole density
 SUBSTEPS = (4, 16)  # a point that strays even in the last stays where it was, and is undefined
 ROUNDING = 1e-15  # of a share; the lightest point of a rule weighs more
+MOST_FLOW_WORK = 5e8  # coordinates of points in one segment, about a second; see motion.flows
+# Of a step of such a flow, as a share of the spread. A lone component may look back, and then its
+# thin directions matter, which are far narrower than its marginals.
+FLOW_ACCURACY, SINGLE_ACCURACY = 1e-4, 1e-6
 SHARES = len(Share)
 
 
@@ -78,7 +85,9 @@ def map_points(step: Step, move: Move, room: Room) -> float:
     form = step.form.content
     plan, points, images = form.plans[move.plan], room.points, room.images
     weights, failed = form.numbers[plan.weights : plan.weights + plan.points], 0.0
-    if plan.map == Map.LEAP or (plan.map == Map.FLOW and move.duration > 0):
+    if plan.map == Map.NOISELESS:
+        failed = dot(weights, _follow(step, move, points, images))
+    elif plan.map == Map.LEAP or (plan.map == Map.FLOW and move.duration > 0):
         shares = on_stack(SHARES)
         _run_map(step, plan, move.time, room, weights, shares)
         failed = 1 - shares[Share.DEFINED]
@@ -93,6 +102,21 @@ def map_points(step: Step, move: Move, room: Room) -> float:
     if plan.torn or plan.map == Map.WALL or plan.map == Map.FOLD:
         _heed_boundaries(step, move, room)
     return failed if failed > ROUNDING else 0.0
+
+
+@deferred
+def _follow(step: Step, move: Move, points: Matrix, images: Matrix) -> Vector:
+    """Along a flow with no noise. Returns 1 for each point at which a formula failed."""
+    eq, effort, undefined = step.form.content.eq, step.effort, vector(points.shape[1])
+    assign(flat(images), flat(points))
+    allowed, moving = MOST_FLOW_WORK - effort.work, images[: len(eq.states)]
+    accuracy = SINGLE_ACCURACY if effort.most == 1 else FLOW_ACCURACY
+    given = move.time, move.duration, move.inputs, accuracy, allowed
+    work = follow_flow(eq, *given, moving, undefined)
+    effort.work += work
+    if work > allowed:
+        step.found.gap_error = WORST_ERROR
+    return undefined
 
 
 @leaf
@@ -242,7 +266,10 @@ def find_carry(
             probe += 1
             points[a, probe] += units[a]
     probed = Room(room.arguments, points, images, room.noise)
-    _run_map(step, plan, move.time, probed, points[0], on_stack(SHARES))
+    if plan.map == Map.NOISELESS:
+        _follow(step, move, points, images)
+    else:
+        _run_map(step, plan, move.time, probed, points[0], on_stack(SHARES))
 
     slip, probe = 0.0, 0
     for b in range(states):

@@ -27,7 +27,9 @@ from zakai.filters.solvers.judgement import (
     IMPOSSIBLE,
     LARGEST_MOMENT,
     UNCOVERED_DOUBT,
+    WILD,
     WORST_ERROR,
+    Stop,
     conclude,
     symptoms,
     verdict,
@@ -52,12 +54,14 @@ from zakai.filters.solvers.mixture.moments import (
     write_moments,
 )
 from zakai.filters.solvers.mixture.motion import advance
+from zakai.filters.solvers.mixture.pulls import STRONG_PULL, Pull, update_pull
 from zakai.filters.solvers.mixture.readings import Phase, weigh_readings
 from zakai.filters.solvers.mixture.tuning import share_effort
 
 
 class Entry(IntEnum):
-    """After the header; see effort.EFFORT. Then comes the time that each integral covers."""
+    """After the header; see effort.EFFORT. Then come Pull, and the time that each integral
+    covers."""
 
     DOUBT = HEADER
     MEMORY = HEADER + 1
@@ -65,11 +69,15 @@ class Entry(IntEnum):
     SETTLED = HEADER + 3
 
 
-COVERED = HEADER + len(Entry)
+PULL = HEADER + len(Entry)
+COVERED = PULL + len(Pull)
 
 MIDPOINT_SHARE = 0.05  # of the tolerance, that weighing spans in their middle may cost
-# Beyond this surprise a reading lies where no component says anything true of the density.
-BEYOND_THE_TAILS = 2 * IMPOSSIBLE
+# Beyond this surprise a reading lies where a sum of normals says nothing true of the density. If it
+# is not linear, and weighing it leaves an error of so many deviations, it is left out.
+BEYOND_THE_TAILS, UNWEIGHABLE = 2 * IMPOSSIBLE, 1.0
+MOST_ABSORBED = 0.01  # of the mass, in one segment
+MOST_WARP = 0.15  # as for a reading that folds; see normals.linearisation.FOLDED
 DOUBT_FADING = 0.7  # the perturbed mixture may pass close by chance, so doubt fades no faster
 MERGING_PATIENCE = 0.95  # merging is tried again every few segments even if nothing was split
 SKEW_COST = 0.15  # of a jump's size in deviations, which is about the skew that a diffusion lacks
@@ -101,8 +109,9 @@ def set_up(problem: Problem) -> Setup:
 
 @kernel
 def run_segments(
-    setup: Setup, state: Vector, segments: Matrix, out: Matrix
+    setup: Setup, alarm: float, state: Vector, segments: Matrix, out: Matrix
 ) -> tuple[int, int, Vector]:
+    """It stops before a segment that would take its doubt past the alarm."""
     problem, effort = setup.content, unset(EFFORT)
     form, first = problem.plain.content, COVERED + len(problem.spans)
     width = width_for(form.stored_dims)
@@ -125,6 +134,8 @@ def run_segments(
             mix = _take_with_integrals(other, kept_integrated, problem.spans, head[COVERED:], mix)
         mix = tidy(step, mix)
         stop = _conclude(step, problem, mix, head, out[done])
+        if not stop and alarm < math.inf:
+            stop = _alarm_raised(step, alarm, head)
         if stop:
             break
         if not is_own or len(mix) != count:
@@ -143,6 +154,9 @@ def _begin(step: Step, head: Vector) -> None:
     form, effort = step.form.content, step.effort
     effort.used = 0
     effort.work = effort.forgetting = effort.roughness = 0.0
+    effort.warp = effort.linear_surprise = effort.absorbed = effort.shortfall = 0.0
+    effort.readings = 0
+    effort.is_folded = False
     effort.memory = head[Entry.MEMORY]
     effort.stride = head[Entry.STRIDE] or form.eq.step
     effort.settled = MERGING_PATIENCE * head[Entry.SETTLED]
@@ -220,7 +234,11 @@ def _conclude(step: Step, problem: Problem, mix: Mixture, head: Vector, out: Vec
     size = total(mean) + total(flat(covariance)) + found.evidence
     found.is_broken |= not abs(size) < LARGEST_MOMENT
     surprise = found.surprise - segment[Column.EXPOSURE]
-    found.is_hopeless = surprise > BEYOND_THE_TAILS and not problem.is_exact
+    if surprise > BEYOND_THE_TAILS and not problem.is_exact:
+        is_linear = surprise - effort.linear_surprise < BEYOND_THE_TAILS
+        found.is_hopeless = not (is_linear or distance < UNWEIGHABLE)
+        if head[Entry.SETTLED] > 1 or len(mix) > 1:
+            found.resolution_error = max(found.resolution_error, 1.0)
     stop = verdict(found, 0)
     if stop:
         return stop
@@ -238,8 +256,22 @@ def _conclude(step: Step, problem: Problem, mix: Mixture, head: Vector, out: Vec
     conclude(found, segment, causes, head[Entry.DOUBT], mean, covariance, head, out)
     head[Entry.MEMORY] = effort.memory * math.exp(-effort.forgetting)
     head[Entry.STRIDE] = effort.stride
+    if effort.readings:
+        update_pull(head[PULL:], effort.shortfall)
     head[Entry.SETTLED] = effort.settled
     return 0
+
+
+@leaf
+def _alarm_raised(step: Step, alarm: float, head: Vector) -> int:
+    """Looking back cannot mend a lone component that may have passed over another peak."""
+    effort, found = step.effort, step.found
+    if effort.most == 1 and (effort.is_folded or not effort.warp < MOST_WARP):
+        return Stop.TOO_SHARP.value
+    is_pulled = head[PULL + Pull.SUM.value] > STRONG_PULL or effort.absorbed > MOST_ABSORBED
+    if effort.most == 1:  # it looks back of its own accord
+        is_pulled = found.surprise > WILD
+    return Stop.PULLED.value if is_pulled or head[Entry.DOUBT] > alarm else Stop.DONE.value
 
 
 @routine

@@ -10,7 +10,7 @@ from zakai.filters.kernels.compiling import deferred
 from zakai.filters.kernels.equations import Reading
 from zakai.filters.kernels.programs import call
 from zakai.filters.kernels.vectors import assign, blank, unset
-from zakai.filters.solvers.judgement import FINDINGS, is_foregone, note_readings
+from zakai.filters.solvers.judgement import FINDINGS, is_foregone
 from zakai.filters.solvers.mixture.components import (
     Mixture,
     add_log,
@@ -22,6 +22,7 @@ from zakai.filters.solvers.mixture.effort import scratch_vector
 from zakai.filters.solvers.mixture.form import Step
 from zakai.filters.solvers.mixture.likelihoods import Task
 from zakai.filters.solvers.mixture.normals import frames
+from zakai.filters.solvers.mixture.pulls import note_evidence
 
 INNOVATION = record_type(frames.Innovation)
 
@@ -36,7 +37,7 @@ def weigh_linear(step: Step, task: Task, mix: Mixture) -> None:
                 continue
             variance = update_linearly(step, task, factor.lead + place, factor.reading, mix)
             peak = -math.log(math.tau * variance) / 2 if variance else 0.0
-            note_readings(step.found, normalise(mix), peak - ALLOWANCE)
+            note_evidence(step, normalise(mix), peak - ALLOWANCE)
 
 
 @deferred

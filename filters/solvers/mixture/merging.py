@@ -42,6 +42,8 @@ from zakai.filters.solvers.mixture.normals.pairs import Loss
 
 FINEST = 1e-8  # of the whole variance: finer detail is not worth a component
 STANDS_OUT = 3.0  # nats of a light component's peak over the merged density there
+MOST_REPEATS = 16.0  # steps over which the errors of merges are taken to add up
+FORCED = 10.0  # times the bar: a merge that costs more was made for want of room
 GROWTH = 1.2  # of the number of components, before they are merged again
 BLOCK = 16  # components whose distances are found at once
 NEIGHBOURS = 3
@@ -95,6 +97,8 @@ def blur_for(step: Step, variances: Vector) -> Vector:
 def reduce(step: Step, mix: Mixture) -> Mixture:
     """The weights must be shares of the whole posterior."""
     bar, most = step.form.content.tuning.merge_bar, step.effort.most
+    if step.form.content.eq.regimes:  # they branch, and are merged in the same way, at every step
+        bar /= min(1 + step.effort.memory / step.form.content.eq.step, MOST_REPEATS)
     blur = blur_for(step, variances_of(step.effort, mix))
     while True:
         mix = _merge_in_order(step, mix, blur, bar)
@@ -198,6 +202,8 @@ def _merge_if_cheap(
         if cost < least:
             partner, least, error = j, cost, loss.error
     if partner < k:
+        if least > FORCED * form.tuning.merge_bar:
+            step.effort.absorbed += weight_of(mix, k)
         kept.spent[partner] = least / 2  # errors of several merges partly cancel
         used, direction = step.effort.used, scratch_vector(step.effort, form.dims)
         _merge(form.code.merged, mix[partner], mix[k], direction)

@@ -34,7 +34,7 @@ from zakai.filters.solvers.mixture.effort import Effort, scratch
 
 SEAM_REACH = 6.0  # deviations within which a component is cut by a periodic state's seam
 NEARLY_EVEN = 0.1
-ORDINARY_PULL, MOST_MAGNIFIED = 4.0, 10.0  # squared deviations; and the factor past that
+ORDINARY_PULL, MOST_MAGNIFIED = 4.0, 100.0  # squared deviations; and the factor past that
 LEAST_SPREAD = 1e-9  # of a mean, as a unit for a state that is known exactly
 MOST_STATES = 72  # room for a model's, on the stack
 MOST_MOMENTS = 2 * MOST_STATES

@@ -1,6 +1,7 @@
 """Move the mixture on in time.
 
-Linear motion is exact. Otherwise a step h alternates noise and flow with Simpson's weights,
+Linear motion is exact, and a flow with no noise is one map. Otherwise a step h alternates noise
+and flow with Simpson's weights,
 
     noise(h/6) · flow(h/2) · noise(2h/3) · flow(h/2) · noise(h/6)
 
@@ -29,7 +30,7 @@ from zakai.filters.solvers.mixture.components import (
     regime_of,
     weight_of,
 )
-from zakai.filters.solvers.mixture.form import MOTION, Step
+from zakai.filters.solvers.mixture.form import MOTION, Map, Step
 from zakai.filters.solvers.mixture.images import Move, steady_noise
 from zakai.filters.solvers.mixture.merging import tidy
 from zakai.filters.solvers.mixture.silence import quiet_time, weigh_silence
@@ -67,6 +68,11 @@ def advance(step: Step, kept: Transitions, start: float, duration: float, mix: M
 @leaf
 def _is_listening(step: Step) -> bool:
     return count_detectors(step.form.content.eq.channels, step.segment, True) > 0
+
+
+@leaf
+def _is_noiseless(step: Step) -> bool:
+    return bool(step.form.content.plans[MOTION].map == Map.NOISELESS)
 
 
 @leaf
@@ -155,7 +161,7 @@ def _integrate(step: Step, kept: Transitions, whole: Move, mix: Mixture) -> Mixt
 def _longest_step(step: Step, whole: Move, left: float, mix: Mixture) -> float:
     form, eq, elapsed = step.form.content, step.form.content.eq, whole.duration - left
     longest = left
-    if not form.is_linear or len(eq.jumps):
+    if len(eq.jumps) or not (form.is_linear or _is_noiseless(step)):
         longest = min(step.effort.stride, max(eq.step, elapsed))
     if _is_listening(step):
         longest = min(longest, quiet_time(step, whole.time + elapsed, mix))
@@ -201,6 +207,8 @@ def _move(step: Step, kept: Transitions, move: Move, mix: Mixture) -> Mixture:
         mark_beginnings(step, mix)
     if form.is_linear:
         _move_linearly(step, kept, move, mix)
+    elif _is_noiseless(step):
+        mix = transform(step, move, mix)
     else:
         mix = _alternate(step, move, mix)
     if len(form.walls) and not _is_refused(step, move):

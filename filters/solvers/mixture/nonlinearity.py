@@ -87,6 +87,13 @@ def is_linear_motion(model: Model) -> bool:
     return is_fixed and motion.is_linear_in_each_regime and not motion.names & _bounded(model)
 
 
+def is_noiseless(model: Model) -> bool:
+    """Whether each path follows from where it began."""
+    has_walls = any(state.boundary == "reflecting" for state in model.states)
+    has_noise = any(not entry.is_zero for row in model.motion.noise for entry in row)
+    return not (has_walls or has_noise or model.all_jumps)
+
+
 def regime_steers(model: Model) -> bool:
     """Whether it acts between readings."""
     acting = [channel.signal for channel in model.channels if channel.watches]

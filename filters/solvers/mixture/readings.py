@@ -42,7 +42,9 @@ def weigh_readings(step: Step, phase: Phase, mix: Mixture) -> Mixture:
         task = Task(factors[0].group, factors[:size], phase.time, phase.inputs, 0.0, NO_JUMP)
         factors = factors[size:]
         if task.group == Group.LINEAR:
+            earlier = step.found.surprise
             weigh_linear(step, task, mix)
+            effort.linear_surprise += step.found.surprise - earlier
             continue
         if len(mix) > 2 * effort.settled + 4:
             mix = tidy(step, mix)

@@ -14,7 +14,6 @@ from zakai.filters.kernels.equations import READING, Role
 from zakai.filters.kernels.programs import evaluate
 from zakai.filters.kernels.segments import VALUES, note_place
 from zakai.filters.kernels.vectors import assign, decay, dot, fill, largest, unset, wrapped
-from zakai.filters.solvers.judgement import note_readings
 from zakai.filters.solvers.mixture.clouds import cloud_of
 from zakai.filters.solvers.mixture.components import (
     Mixture,
@@ -29,6 +28,7 @@ from zakai.filters.solvers.mixture.effort import scratch, zeros
 from zakai.filters.solvers.mixture.form import Sensor, Step
 from zakai.filters.solvers.mixture.likelihoods import Task
 from zakai.filters.solvers.mixture.linear_update import update_linearly
+from zakai.filters.solvers.mixture.pulls import note_evidence
 from zakai.filters.solvers.mixture.update import weigh_branch
 
 GATE = -14.0  # a branch with a smaller log share is the true one about once in a million scans
@@ -92,7 +92,7 @@ def weigh_scan(step: Step, task: Task, sensor: Sensor, mix: Mixture) -> Mixture:
     seen = 1 - min(missed * math.exp(-evidence), 1.0)
     for c in range(lead, lead + eq.channels[lead].width):
         segment[note_place(len(eq.channels), c)] = seen / expected if c == lead else math.nan
-    note_readings(step.found, evidence, math.log(max(unseen, RARE_MISS)) - ALLOWANCE)
+    note_evidence(step, evidence, math.log(max(unseen, RARE_MISS)) - ALLOWANCE)
     return result
 
 

@@ -113,7 +113,8 @@ def _propose_prior(n: int, proposal: Vector, at: Outcome) -> None:
 
 @leaf
 def _needs_look(at: Outcome, excess: float) -> bool:
-    if at.is_reweighted or (at.is_folded and excess > 1):  # the latter will be split
+    will_be_split = at.is_folded and excess > 1 and not at.is_narrowing
+    if at.is_reweighted or will_be_split:
         return False
     # However light, one that is left far too wide would swamp a sharp posterior's variance.
     return excess > (FORGOTTEN if at.is_narrowing else GOOD_ENOUGH)

@@ -1,6 +1,8 @@
 """The mixture behind the Solver protocol."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +15,7 @@ from zakai.filters.model.description import Model
 from zakai.filters.model.encoding import encode
 from zakai.filters.model.integrals import span_channels, with_integrals
 from zakai.filters.motion.transitions import usual_transitions
-from zakai.filters.solvers.judgement import WORST_ERROR, estimate_width
+from zakai.filters.solvers.judgement import WORST_ERROR, Header, estimate_width
 from zakai.filters.solvers.mixture.backward import step_back, with_copy
 from zakai.filters.solvers.mixture.compiling import Compiler
 from zakai.filters.solvers.mixture.components import (
@@ -22,10 +24,12 @@ from zakai.filters.solvers.mixture.components import (
     covariances_in,
     means_in,
     mixture_of,
+    shifts_in,
 )
 from zakai.filters.solvers.mixture.jump_forms import with_normal_jumps
 from zakai.filters.solvers.mixture.kernel import (
     COVERED,
+    PULL,
     Entry,
     Problem,
     Setup,
@@ -35,8 +39,14 @@ from zakai.filters.solvers.mixture.kernel import (
 )
 from zakai.filters.solvers.mixture.moments import raise_doubt, write_chances, write_moments
 from zakai.filters.solvers.mixture.priors import prior_mixture
+from zakai.filters.solvers.mixture.pulls import Pull
 from zakai.filters.solvers.mixture.rules import Detail, normal_rule
-from zakai.filters.solvers.mixture.tuning import Tuning, most_components, tuning_for
+from zakai.filters.solvers.mixture.tuning import (
+    MOST_COMPONENTS,
+    Tuning,
+    most_components,
+    tuning_for,
+)
 from zakai.filters.solvers.normal_sums import (
     BEFORE_ALL,
     Follow,
@@ -49,6 +59,8 @@ from zakai.filters.solvers.segment_edits import SegmentEditor
 
 MOST_INTEGRALS = 8  # each is a coordinate of every component
 NUMBER_WORK = 2000.0  # operations in a segment, for each number in a belief
+FINER, ROOMIER = 6, 4  # a fine layout divides the tolerance, and multiplies the components
+SEAM_REACH = 8.0  # deviations of a periodic state, which must fit in its period
 FEW_ENOUGH = 8  # components, for a row to take well under a millisecond
 
 
@@ -61,6 +73,12 @@ def mixture_layout(model: Model) -> Layout:
     return Layout(
         "mixture",
         model.solver.components or most_components(model.solver.tolerance, len(model.states)),
+    )
+
+
+def finer_layout(usual: Layout) -> Layout:
+    return replace(
+        usual, size=max(min(ROOMIER * usual.size, MOST_COMPONENTS), usual.size), fine=True
     )
 
 
@@ -81,7 +99,8 @@ class MixtureSolver(NormalSumSolver):
         self.setup = self._set_up(self.coordinates)
 
     def _tuning(self) -> Tuning:
-        return tuning_for(self.layout.size, self.model.solver.tolerance, self.dims)
+        tolerance = self.model.solver.tolerance / (FINER if self.layout.fine else 1)
+        return tuning_for(self.layout.size, tolerance, self.dims)
 
     @cached_property
     def _setup_with_copy(self) -> Setup:
@@ -118,6 +137,7 @@ class MixtureSolver(NormalSumSolver):
     @staticmethod
     def fields(model: Model, layout: Layout) -> Fields:
         entries: Fields = {entry.name.lower(): () for entry in Entry}
+        entries |= {f"pull_{entry.name.lower()}": () for entry in Pull}
         return entries | {"covered": (len(carried_spans(model)),)}
 
     @staticmethod
@@ -149,7 +169,56 @@ class MixtureSolver(NormalSumSolver):
         return NormalSum(weights, means_in(mix)[:, :dims], covariances_in(mix)[:, :dims, :dims])
 
     def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
-        return Taken(*run_segments(self.setup, vector, segments, out))
+        return self.run_watchfully(vector, segments, out, math.inf)
+
+    def run_watchfully(self, vector: Floats, segments: Floats, out: Floats, alarm: float) -> Taken:
+        """It stops before its doubt passes the alarm. The vector is left as it was."""
+        return Taken(*run_segments(self.setup, alarm, vector, segments, out))
+
+    def run_with_copy(self, vector: Floats, segments: Floats) -> Floats | None:
+        """Over the state after the segments and before them. None if a reading was lost."""
+        both, segments = self.with_mixture(vector, with_copy(self.mixture(vector))), segments.copy()
+        out = np.empty((len(segments), estimate_width(self.model)))
+        while len(segments):
+            done, stop, both = run_segments(self._setup_with_copy, math.inf, both, segments, out)
+            if stop:
+                return None
+            segments = segments[done:]
+        return both
+
+    def alone(
+        self,
+        heads: Sequence[Floats],
+        means: Floats,
+        covariances: Floats,
+        shifts: Floats | float = 0.0,
+    ) -> Floats:
+        """Vectors of one component each, with no likelihood, doubt or flags so far."""
+        mix = mixture_of(np.zeros((1, 2)), means, covariances, self.coordinates)
+        shifts_in(mix)[:] = shifts
+        vectors = np.hstack([[head[: self._first] for head in heads], mix])
+        vectors[:, [Header.LOG_LIKELIHOOD, Header.CAUSES, Entry.DOUBT]] = 0.0
+        return vectors
+
+    def as_one_normal(self, vector: Floats, error: float) -> Floats:
+        """With the same moments. `error` is the χ that this loses."""
+        mix, dims = self.mixture(vector), self.coordinates
+        if len(mix) == 1:
+            return vector.copy()
+        mean, covariance = np.empty(dims), np.empty((dims, dims))
+        write_moments(np.zeros((dims, 2)), mix, mean, covariance)
+        one = mixture_of(np.zeros((1, 2)), mean[None], covariance[None], dims)
+        raise_doubt(self.circles, one, self.doubt(vector) + self.tuning.merge_doubt * error)
+        result = self.with_mixture(vector, one)
+        result[Entry.SETTLED] = 1.0
+        return result
+
+    def is_far_from_seams(self, vector: Floats) -> bool:
+        """Whether no periodic state reaches round to meet itself."""
+        moments = np.empty(self.dims), np.empty((self.dims, self.dims))
+        write_moments(self.circles, self.mixture(vector), *moments)
+        periods, sd = self.circles[:, 1], np.sqrt(moments[1].diagonal())
+        return bool(np.all((periods == 0) | (SEAM_REACH * sd < periods)))
 
     def smooth_back(
         self,
@@ -181,15 +250,14 @@ class MixtureSolver(NormalSumSolver):
 
     def _joint(self, vector: Floats, segment: Floats) -> Mixture:
         """Over the state after the segment and before it; without any reading that was lost."""
-        both = self.with_mixture(vector, with_copy(self.mixture(vector)))
-        duration = segment[Column.LEAD] + segment[Column.LAG]
-        silent = SegmentEditor(self.model).motion_only(segment, segment[Column.START], duration)
-        for attempt in (segment, silent):
-            out = np.empty((1, estimate_width(self.model)))
-            done, _, after = run_segments(self._setup_with_copy, both, attempt[None].copy(), out)
-            if done:
-                break
-        return self.mixture(after, 2 * self.coordinates)
+        both = self.run_with_copy(vector, segment[None])
+        if both is None:
+            duration = segment[Column.LEAD] + segment[Column.LAG]
+            silent = SegmentEditor(self.model).motion_only(segment, segment[Column.START], duration)
+            both = self.run_with_copy(vector, silent[None])
+        if both is None:
+            return with_copy(self.mixture(vector))
+        return self.mixture(both, 2 * self.coordinates)
 
     def work(self, vector: Floats) -> float:
         return NUMBER_WORK * len(vector)
@@ -199,6 +267,9 @@ class MixtureSolver(NormalSumSolver):
 
     def doubt(self, vector: Floats) -> float:
         return float(vector[Entry.DOUBT])
+
+    def is_pulled(self, vector: Floats) -> bool:
+        return bool(vector[PULL + Pull.SUM] > 0)
 
     def add_doubt(self, vector: Floats, level: float) -> None:
         mix, level = self.mixture(vector), min(level, WORST_ERROR)

@@ -82,7 +82,7 @@ def transform(step: Step, move: Move, mix: Mixture) -> Mixture:
     done, usual = mix[:0], variances
     for round in range(MOST_ROUNDS):
         mapped = _map_each(step, move, mix, room, setting, strain)
-        if round == 0 and (plan.map == Map.FLOW or plan.map == Map.LEAP):
+        if round == 0 and plan.map != Map.WALL and plan.map != Map.FOLD:
             effort.forgetting += strain.forgetting
             step.found.undefined_mass = max(step.found.undefined_mass, mapped.undefined_mass)
         if round == 0 and plan.map == Map.FLOW:
@@ -92,6 +92,8 @@ def transform(step: Step, move: Move, mix: Mixture) -> Mixture:
             usual = scratch_vector(effort, form.dims)
             for a in range(form.dims):
                 usual[a] = variances[a] + mapped.moved[main, covariance_at(form.dims, a, a)]
+        if round == 0:
+            effort.warp += _warp(mapped.pushes[main], mapped.moved[main])
         spare = 0 if form.tuning.is_sliced else MOTION_PIECES * effort.most - len(done) - len(mix)
         choice = choose_cuts(mapped.excesses, spare if round + 1 < MOST_ROUNDS else 0)
         size = _settle(step, plan.map, mapped, choice.bar, usual)
@@ -139,6 +141,16 @@ def _map_each(
             excesses[k] = excess * decay(effort.interest * log_mass)
     effort.work += count * room.points.size
     return Round(moved, errors, pushes, excesses, cuts, undefined_mass)
+
+
+@leaf
+def _warp(push: Vector, component: Vector) -> float:
+    """A typical error, in the deviations of the state that it moves most."""
+    worst = 0.0
+    for a in range(len(push)):
+        variance = component[covariance_at(len(push), a, a)]
+        worst = max(worst, push[a] ** 2 / (variance + 1e-300))
+    return math.sqrt(worst)
 
 
 @leaf

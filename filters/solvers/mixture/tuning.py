@@ -12,6 +12,7 @@ from zakai.filters.kernels.compiling import inlined
 from zakai.filters.solvers.mixture.effort import Effort
 
 USUAL_MOST = 256  # components: a ring twenty times wider than it is thick needs half as many
+MOST_COMPONENTS = 1024
 MANY_STATES = 16  # beyond which components are fewer, so that a belief grows no larger
 FEW_STEPS = 3.0
 ONE_STATE = 3.0  # times more exact, since there components are few
@@ -45,7 +46,7 @@ class Tuning(NamedTuple):
 
 def most_components(tolerance: float, states: int) -> int:
     usual = USUAL_MOST * min(MANY_STATES / states, 1.0) ** 2
-    return min(max(round(usual * TOLERATED_ERROR / tolerance), 8), 1024)
+    return min(max(round(usual * TOLERATED_ERROR / tolerance), 8), MOST_COMPONENTS)
 
 
 def tuning_for(most: int, tolerance: float, states: int) -> Tuning:

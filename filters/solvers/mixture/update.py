@@ -11,7 +11,7 @@ from zakai.filters.arrays import Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, leaf, routine
 from zakai.filters.kernels.programs import call
 from zakai.filters.kernels.vectors import assign, decay, dot
-from zakai.filters.solvers.judgement import WILD, note_readings, note_silence
+from zakai.filters.solvers.judgement import WILD, note_silence
 from zakai.filters.solvers.mixture.components import (
     PERTURBED,
     WEIGHT,
@@ -27,6 +27,7 @@ from zakai.filters.solvers.mixture.form import Group, Plan, Step
 from zakai.filters.solvers.mixture.likelihoods import Task
 from zakai.filters.solvers.mixture.moments import variances_of
 from zakai.filters.solvers.mixture.normals.reweighting import WORST_SHAPE
+from zakai.filters.solvers.mixture.pulls import note_evidence
 from zakai.filters.solvers.mixture.search import Found, find_posteriors
 from zakai.filters.solvers.mixture.splitting import (
     CUT_EXTRAS,
@@ -40,6 +41,9 @@ from zakai.filters.solvers.mixture.tuning import build_up, doubt_for
 
 FEW = 6  # components, up to which a finer rule searches between the usual points
 LEAKED_INTEGRAL = 0.3  # a normal stand-in for a small positive integral has some mass below zero
+ONE_OF_MANY = (
+    0.05  # the weight below which a component's error is its own, and others may cancel it
+)
 FAR_WIDER = 100.0  # in variance, than the heaviest component
 LARGEST_WEIGHT_ERROR = 4.0  # χ², beyond which a weight is doubted no more
 
@@ -67,7 +71,7 @@ def weigh(step: Step, task: Task, mix: Mixture) -> Mixture:
         ordinary += factor.ordinary
     if ordinary - evidence > WILD:  # a wide prior alone makes any reading unlikely
         ordinary += min(_log_volume(step, task, done) - _log_volume(step, task, mix), 0.0)
-    note_readings(step.found, evidence, ordinary)
+    note_evidence(step, evidence, ordinary)
     return done
 
 
@@ -92,7 +96,9 @@ def weigh_branch(step: Step, task: Task, share: float, mix: Mixture) -> Mixture:
             step.found.undefined_mass = max(step.found.undefined_mass, found.undefined_mass)
         weighed = _conditioned(step, plan, mix, found)
         _raise_excesses(step, mix, done, found, weighed, bar, variances, usual)
-        may_split = round + 1 < MOST_ROUNDS and (effort.most > 1 or _is_any_folded(found))
+        is_folded = _is_any_folded(found)
+        effort.is_folded |= is_folded
+        may_split = round + 1 < MOST_ROUNDS and (effort.most > 1 or is_folded)
         spare = 0 if form.tuning.is_sliced else PIECES * effort.most - len(done) - len(mix)
         choice = choose_cuts(found.search.excesses, spare if may_split else 0)
         size, mass = _settle(step, mix, found, weighed, choice.bar)
@@ -201,7 +207,7 @@ def _settle(
         effect, weight = weighed.effects[k], decay(posteriors[k, WEIGHT] - found.evidence)
         step.effort.forgetting += weight * effect[2 * form.dims] / form.stored_dims
         distance = doubt_for(form.tuning.reading_doubt, excess) * math.sqrt(error)
-        perturb(posteriors[k], form.dims, effect, distance, excess > 1)
+        perturb(posteriors[k], form.dims, effect, distance, excess > 1 and weight > ONE_OF_MANY)
         posteriors[k, PERTURBED] += form.tuning.weight_doubt * min(error, LARGEST_WEIGHT_ERROR)
         if size < k:
             assign(posteriors[size], posteriors[k])

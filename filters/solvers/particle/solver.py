@@ -14,7 +14,7 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.likelihood import log_likelihood
 from zakai.filters.channels.spans import assess_spans
-from zakai.filters.flags import Flag
+from zakai.filters.flags import TOLERATED_ERROR, Flag
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.model.description import Model
 from zakai.filters.motion.base import confine
@@ -30,7 +30,18 @@ LEAST_SURVIVORS, CLOUD_FOR_SURVIVOR = 4.0, 200
 SURVIVOR_COST = 0.7  # the error of a deviation from n draws is this over √n
 # A doubt's square is dropped below the first, which saves carrying it, and held below the second.
 NEGLIGIBLE_DOUBT, BOUNDLESS_DOUBT = 1e-6, 1e20
+USUAL_COUNT = 20_000  # at the default tolerance
+JUMPING_SUBSTEPS = 4  # within one, a particle's jumps come before or after all its other motion
+LARGE_COUNT = 10_000  # from here on, particles' jumps are too many to follow one by one
 ROUNDING = 1e-12  # of a mean: the least deviation that is reported
+
+
+def usual_count(model: Model) -> int:
+    return round(USUAL_COUNT * (TOLERATED_ERROR / model.solver.tolerance) ** 2)
+
+
+def has_large_counts(model: Model) -> bool:
+    return any(s.prior.mean >= LARGE_COUNT for s in model.states if s.name in model.whole_states)
 
 
 class ParticleSolver(RecursiveSolver):
@@ -66,6 +77,13 @@ class ParticleSolver(RecursiveSolver):
         state.families[:] = np.arange(self.layout.size)
         confine(self.eq.states, state.points)
         return vector
+
+    def drawn_from(self, cloud: Cloud) -> Floats:
+        """By systematic sampling."""
+        count, running = self.layout.size, np.cumsum(np.maximum(cloud.masses, 0))
+        order = self.generator().permutation(count)  # so that a family is no slice of the cloud
+        places = np.searchsorted(running, (order + 0.5) / count * running[-1])
+        return self.pack(Cloud(cloud.points[:, places], np.ones(count)))
 
     def points(self, state: State) -> Cloud:
         return Cloud(state.points, state.weights)
@@ -152,14 +170,18 @@ class ParticleSolver(RecursiveSolver):
         self.named(vector).doubt += level**2 * covariance
 
     def marginal(self, vector: Floats, states: tuple[int, ...], axes: list[Floats]) -> Floats:
-        from scipy.ndimage import gaussian_filter  # slow to import, and only needed here
+        return smoothed_histogram(self.cloud(vector), states, axes)
 
-        points, weights = self.cloud(vector)
-        chosen = points[list(states)]
-        cells = np.array([axis[1] - axis[0] for axis in axes])
-        edges = [np.append(a - c / 2, a[-1] + c / 2) for a, c in zip(axes, cells, strict=True)]
-        counts = np.histogramdd(chosen.T, bins=edges, weights=weights)[0]
-        # Half of Scott's bandwidth: the full one blurs separate peaks together.
-        spreads = np.sqrt(np.diag(weighted_moments(np.empty((0, 3)), chosen, weights)[1]))
-        widths = 0.5 * spreads * (weights @ weights) ** (1 / (len(states) + 4)) / cells
-        return np.asarray(gaussian_filter(counts, np.minimum(widths, 50)) / cells.prod())
+
+def smoothed_histogram(cloud: Cloud, states: tuple[int, ...], axes: list[Floats]) -> Floats:
+    from scipy.ndimage import gaussian_filter  # slow to import, and only needed here
+
+    points, weights = cloud
+    chosen = points[list(states)]
+    cells = np.array([axis[1] - axis[0] for axis in axes])
+    edges = [np.append(a - c / 2, a[-1] + c / 2) for a, c in zip(axes, cells, strict=True)]
+    counts = np.histogramdd(chosen.T, bins=edges, weights=weights)[0]
+    # Half of Scott's bandwidth: the full one blurs separate peaks together.
+    spreads = np.sqrt(np.diag(weighted_moments(np.empty((0, 3)), chosen, weights)[1]))
+    widths = 0.5 * spreads * (weights @ weights) ** (1 / (len(states) + 4)) / cells
+    return np.asarray(gaussian_filter(counts, np.minimum(widths, 50)) / cells.prod())

@@ -49,7 +49,9 @@ def run_segments(
     for done in range(min(len(segments), MOST_SEGMENTS)):
         before, parity = state, 0.0
         for _ in range(MOST_HALVINGS):
-            _, stop, after = run_mixture(setup, before, segments[done : done + 1], out[done:])
+            _, stop, after = run_mixture(
+                setup, math.inf, before, segments[done : done + 1], out[done:]
+            )
             if stop or len(after) != len(before):
                 return done, Stop.LOST.value, state.copy()
             mix = _table(after, first, width)
