@@ -4,7 +4,7 @@ BIN := .venv/bin
 SOURCES := pyproject.toml client/pyproject.toml constraints.txt
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo install kernels test lint bench gallery papers sweep sweep-several sweep-wide soak faults
+.PHONY: demo install kernels test lint bench gallery papers sweep sweep-several sweep-wide sweep-misfit soak faults
 
 demo: install
 	$(BIN)/zakai demo
@@ -51,6 +51,9 @@ sweep-several: kernels
 
 sweep-wide: kernels
 	$(BIN)/python -m benchmarks.sweep_several --wide --particles 150000 --first $(FIRST)
+
+sweep-misfit: kernels
+	$(BIN)/python -m benchmarks.sweep_several --misfit --particles 150000 --first $(FIRST)
 
 gallery papers sweep soak faults: kernels
 	$(BIN)/python -m benchmarks.$@

@@ -1,6 +1,7 @@
 """Random nonlinear models of two to five states, with data drawn from them."""
 
 import numpy as np
+import tomlkit
 
 from zakai.filters.model.description import Model
 from zakai.filters.model.reader import parse_model
@@ -92,6 +93,25 @@ def random_model(random: np.random.Generator) -> Model:
         elif kind == "sample" and random.random() < 0.2:
             lines.append("df = 3")
     return parse_model("\n".join([*filter(None, lines), f"[solver]\nstep = {step}"]), "random")
+
+
+def misfitting_rows(model: Model, random: np.random.Generator) -> Rows:
+    """Data that it does not expect: a first state far out, a lasting step, or other noise."""
+    fault, document = random.choice(["start", "step", "noise"]), tomlkit.parse(model.text).unwrap()
+    noisy = [channel for channel in document["channels"].values() if "noise" in channel]
+    if fault == "start" or not noisy:
+        state = model.states[random.integers(len(model.states))]
+        far = state.prior.mean + random.uniform(2, 5) * state.prior.sd
+        document["states"][state.name]["prior"] = min(far, state.range[1]) if state.range else far
+    elif fault == "noise":
+        noisy[0]["noise"] *= random.choice([3, 1 / 3])
+    rows = random_rows(parse_model(tomlkit.dumps(document), "misfit"), random)
+    if fault == "step" and noisy:
+        column = list(document["channels"].values()).index(noisy[0])
+        later = rows.values[len(rows.times) // 2 :, column]
+        span = model.solver.step**0.5 if noisy[0]["kind"] == "increment" else 1.0
+        later[np.abs(later) < NULL] += random.uniform(2, 4) * noisy[0]["noise"] * span
+    return rows
 
 
 def random_rows(model: Model, random: np.random.Generator) -> Rows:

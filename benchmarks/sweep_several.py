@@ -1,6 +1,6 @@
 """Compare `auto` with many particles on random models: of several states, or with every feature.
 
-python -m benchmarks.sweep_several --first SEED [--wide]
+python -m benchmarks.sweep_several --first SEED [--wide | --misfit]
 """
 
 import argparse
@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.pages import figure, publish, table
 from benchmarks.particle_reference import Reference, reference
-from benchmarks.random_models import random_model, random_rows
+from benchmarks.random_models import misfitting_rows, random_model, random_rows
 from benchmarks.wide_models import random_wide_model
 from benchmarks.wide_reference import WideReference, wide_reference
 from zakai.filters.arrays import Floats
@@ -67,6 +67,13 @@ def compare(seed: int, particles: int = PARTICLES) -> Outcome:
     return judge(model, rows, reference(model, rows, particles, seed))
 
 
+def compare_misfit(seed: int, particles: int = PARTICLES) -> Outcome:
+    random = np.random.default_rng(seed)
+    model = random_model(random)
+    rows = misfitting_rows(model, random)
+    return judge(model, rows, reference(model, rows, particles, seed))
+
+
 def wide_problem(seed: int) -> tuple[Model, Rows]:
     model = random_wide_model(np.random.default_rng(seed))
     return model, Simulator(model, seed).run(WIDE_STEPS)[0].part(0, 2 * WIDE_STEPS)
@@ -103,12 +110,13 @@ def main() -> int:
     parser.add_argument("--first", type=int, required=True, help="the first seed")
     parser.add_argument("--particles", type=int, default=PARTICLES)
     parser.add_argument("--wide", action="store_true", help="maps, regimes, jumps, scans and marks")
+    parser.add_argument("--misfit", action="store_true", help="data that the model does not expect")
     args = parser.parse_args()
     seeds, outcomes = range(args.first, args.first + args.models), []
+    name = "wide" if args.wide else "misfit" if args.misfit else "several"
+    comparison = {"several": compare, "wide": compare_wide, "misfit": compare_misfit}[name]
     with ProcessPoolExecutor() as pool:
-        each = pool.map(
-            partial(compare_wide if args.wide else compare, particles=args.particles), seeds
-        )
+        each = pool.map(partial(comparison, particles=args.particles), seeds)
         for seed, outcome in zip(seeds, each, strict=True):
             outcomes.append(outcome)
             if outcome.flagged.any() or outcome.errors.max(initial=0) > RIGHT:
@@ -119,7 +127,7 @@ def main() -> int:
     found, is_good = summary(outcomes)
     report = table(["Seeds", *found], [[f"From {args.first}", *found.values()]])
     if args.models >= 100:
-        publish("methods.md", "wide" if args.wide else "several", report)
+        publish("methods.md", name, report)
     else:
         print(report)
     return int(not is_good)

@@ -62,6 +62,8 @@ def precompute(paths: tuple[str, ...], method: str | None) -> None:
             parts.append(f"order {planned.order}")
         if planned.axes or planned.method in ("adaptive", "particle"):
             parts.append(f"sub-steps {planned.substeps}")
+        if plan.looks_back and not planned.replays:
+            parts.append("looks back")
         click.echo(f"{model.name}: {', '.join(parts)}")
         click.echo(f"  why: {plan.reason}")
         click.echo(

@@ -163,8 +163,9 @@ class PathSmoother:
         whiteners = np.linalg.inv(factors) * units[:, None]
 
         starts = self.solver.alone(befores, guides.means, roots @ roots.mT)
-        ran = [self.solver.run_with_copy(*each) for each in zip(starts, stretches, strict=True)]
-        if any(vector is None for vector in ran):
+        tried = map(self.solver.run_with_copy, starts, stretches)
+        ran = [vector for vector in tried if vector is not None]
+        if len(ran) < len(starts):
             raise NoNormalPathError
         joints = np.concatenate([self.solver.mixture(vector, 2 * dims) for vector in ran])
         evidence = np.array([vector[Header.LOG_LIKELIHOOD] for vector in ran])
@@ -260,7 +261,7 @@ def _product(priors: Normals, slopes: Floats, curvatures: Floats) -> tuple[Norma
     shrinking = np.linalg.inv(np.eye(slopes.shape[1]) + priors.covariances @ curvatures)
     means = np.matvec(shrinking, priors.means + np.matvec(priors.covariances, slopes))
     covariances = shrinking @ priors.covariances
-    return Normals(means, (covariances + covariances.mT) / 2), shrinking
+    return Normals(means, (covariances + covariances.mT) / 2), np.asarray(shrinking, np.float64)
 
 
 def _in_states(sites: Sites, normals: Normals) -> Normals:

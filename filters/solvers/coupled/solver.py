@@ -17,7 +17,7 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.likelihood import log_likelihood
 from zakai.filters.channels.spans import assess_spans
-from zakai.filters.formulas.graph import REGIME, number, replaced, variable
+from zakai.filters.formulas.graph import REGIME, Scope, number, replaced, variable
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import Column
 from zakai.filters.model.description import Model
@@ -51,9 +51,9 @@ def coupling_obstacle(model: Model) -> str:
     read = set().union(*(f.names() for jump in model.all_jumps for f in jump.formulas))
     if read - {*model.state_names, REGIME}:
         return "switches or jumps that read t or an input"
-    middle = {state.name: state.prior.mean for state in model.states}
-    scope = {**middle, REGIME: np.arange(max(len(model.regimes), 1), dtype=np.float64)}
-    rates = sum(jump.rate.evaluate(scope) for jump in model.all_jumps)
+    regimes = np.arange(max(len(model.regimes), 1), dtype=np.float64)
+    middle: Scope = {REGIME: regimes, **{state.name: state.prior.mean for state in model.states}}
+    rates = np.sum([jump.rate.evaluate(middle) for jump in model.all_jumps], axis=0)
     if np.max(rates) * model.solver.step > MOST_JUMPS_IN_STEP:
         return f"over {MOST_JUMPS_IN_STEP:g} jumps in a step"
     return ""

@@ -34,7 +34,7 @@ from zakai.filters.solvers.mixture.maps import Share
 STRAY = 0.1  # a point's error, in deviations of the whole density
 SUBSTEPS = (4, 16)  # a point that strays even in the last stays where it was, and is undefined
 ROUNDING = 1e-15  # of a share; the lightest point of a rule weighs more
-MOST_FLOW_WORK = 5e8  # coordinates of points in one segment, about a second; see motion.flows
+MOST_FLOW_WORK = 3e8  # coordinates of points in one segment, a few seconds; see motion.flows
 # Of a step of such a flow, as a share of the spread. A lone component may look back, and then its
 # thin directions matter, which are far narrower than its marginals.
 FLOW_ACCURACY, SINGLE_ACCURACY = 1e-4, 1e-6

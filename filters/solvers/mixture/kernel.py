@@ -77,6 +77,8 @@ MIDPOINT_SHARE = 0.05  # of the tolerance, that weighing spans in their middle m
 # is not linear, and weighing it leaves an error of so many deviations, it is left out.
 BEYOND_THE_TAILS, UNWEIGHABLE = 2 * IMPOSSIBLE, 1.0
 MOST_ABSORBED = 0.01  # of the mass, in one segment
+# A run of readings that is so many nats unlikely has promoted tails that were only roughly kept.
+TRUSTED_DEPTH, PULLED_ERROR = 25.0, 0.5
 MOST_WARP = 0.15  # as for a reading that folds; see normals.linearisation.FOLDED
 DOUBT_FADING = 0.7  # the perturbed mixture may pass close by chance, so doubt fades no faster
 MERGING_PATIENCE = 0.95  # merging is tried again every few segments even if nothing was split
@@ -246,6 +248,10 @@ def _conclude(step: Step, problem: Problem, mix: Mixture, head: Vector, out: Vec
         if problem.jump_sizes[a] and covariance[a, a]:
             error = min(SKEW_COST * problem.jump_sizes[a] / math.sqrt(covariance[a, a]), 1.0)
             found.resolution_error = max(found.resolution_error, error)
+    if effort.readings:
+        update_pull(head[PULL:], effort.shortfall)
+    if effort.most > 1 and head[PULL + Pull.DEPTH.value] > TRUSTED_DEPTH and not problem.is_exact:
+        found.resolution_error = max(found.resolution_error, PULLED_ERROR)
     if eq.regimes:
         distance = max(distance, write_chances(eq, mix, out))
     causes, level = symptoms(found, segment)
@@ -256,8 +262,6 @@ def _conclude(step: Step, problem: Problem, mix: Mixture, head: Vector, out: Vec
     conclude(found, segment, causes, head[Entry.DOUBT], mean, covariance, head, out)
     head[Entry.MEMORY] = effort.memory * math.exp(-effort.forgetting)
     head[Entry.STRIDE] = effort.stride
-    if effort.readings:
-        update_pull(head[PULL:], effort.shortfall)
     head[Entry.SETTLED] = effort.settled
     return 0
 

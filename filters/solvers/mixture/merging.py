@@ -24,7 +24,6 @@ from zakai.filters.kernels.vectors import (
 from zakai.filters.solvers.judgement import WORST_ERROR
 from zakai.filters.solvers.mixture.components import (
     MEAN,
-    NEGLIGIBLE,
     PERTURBED,
     WEIGHT,
     Mixture,
@@ -140,7 +139,7 @@ def _merge_in_order(step: Step, mix: Mixture, blur: Vector, bar: float) -> Mixtu
     kept = Kept(scratch(effort, count, width), places, zeros(effort, count))
     place, nearest = zeros(effort, 2 * dims), on_stack(NEIGHBOURS)
     for k in _by_weight(mix):
-        if size and not log_interest(mix, k) > NEGLIGIBLE:
+        if size and not log_interest(mix, k) > form.tuning.negligible:
             continue
         assign(kept.mix[size], mix[k])
         call(code.place_of, mix[k], metric, place)

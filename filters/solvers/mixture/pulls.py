@@ -15,6 +15,7 @@ from zakai.filters.solvers.mixture.form import Step
 SLACK = 0.5  # deviations of shortfall in each segment that do not count
 STRONG_PULL = 5.0  # which data from the model reach once in some hundreds of segments
 MEMORY = 32.0  # segments
+MOST_DEPTH_AT_ONCE = 6.0  # nats; a lone outlier under heavy tails moves nothing
 LEARNT_REACH = 2.0  # deviations; a larger shortfall changes the usual level no more
 
 
@@ -23,6 +24,7 @@ class Pull(IntEnum):
     USUAL_SHORTFALL = 1
     SHORTFALL_VARIANCE = 2  # less one, which is about the least that readings give
     SEGMENTS_SEEN = 3
+    DEPTH = 4  # the excess shortfall since the sum was last zero, in nats: how far into the tails
 
 
 @inlined
@@ -40,6 +42,8 @@ def update_pull(pull: Vector, shortfall: float) -> None:
     if not pull[Pull.SEGMENTS_SEEN]:  # a wide prior makes the first readings unlike the rest
         score = 0.0
     pull[Pull.SUM] = min(max(pull[Pull.SUM] + score - SLACK, 0.0), 2 * STRONG_PULL)
+    depth = max(pull[Pull.DEPTH] + min(sd * (score - SLACK), MOST_DEPTH_AT_ONCE), 0.0)
+    pull[Pull.DEPTH] = depth if pull[Pull.SUM] else 0.0
     pull[Pull.SEGMENTS_SEEN] = min(pull[Pull.SEGMENTS_SEEN] + 1, MEMORY)
     change, rate = sd * min(max(score, -LEARNT_REACH), LEARNT_REACH), 1 / pull[Pull.SEGMENTS_SEEN]
     pull[Pull.USUAL_SHORTFALL] += rate * change

@@ -14,7 +14,6 @@ from zakai.filters.kernels.compiling import deferred, leaf
 from zakai.filters.kernels.programs import call
 from zakai.filters.kernels.vectors import as_records, decay, dot, fill, on_stack
 from zakai.filters.solvers.mixture.components import (
-    NEGLIGIBLE,
     WEIGHT,
     Mixture,
     log_interest,
@@ -100,7 +99,8 @@ def find_posteriors(
             share = min(log_interest(mix, k) + at.bound - evidence, 0.0)
             excess = decay(effort.interest * share) * at.error / bar
             search.excesses[k] = excess if excess < math.inf else 0.0
-    return Found(search, evidence, undefined_mass, -math.inf if is_sliced else NEGLIGIBLE)
+    negligible = -math.inf if is_sliced else form.tuning.negligible
+    return Found(search, evidence, undefined_mass, negligible)
 
 
 @leaf

@@ -44,6 +44,7 @@ from zakai.filters.solvers.mixture.rules import Detail, normal_rule
 from zakai.filters.solvers.mixture.tuning import (
     MOST_COMPONENTS,
     Tuning,
+    fine_tuning_for,
     most_components,
     tuning_for,
 )
@@ -59,7 +60,7 @@ from zakai.filters.solvers.segment_edits import SegmentEditor
 
 MOST_INTEGRALS = 8  # each is a coordinate of every component
 NUMBER_WORK = 2000.0  # operations in a segment, for each number in a belief
-FINER, ROOMIER = 6, 4  # a fine layout divides the tolerance, and multiplies the components
+ROOMIER = 4  # times as many components, on a fine layout
 SEAM_REACH = 8.0  # deviations of a periodic state, which must fit in its period
 FEW_ENOUGH = 8  # components, for a row to take well under a millisecond
 
@@ -99,8 +100,8 @@ class MixtureSolver(NormalSumSolver):
         self.setup = self._set_up(self.coordinates)
 
     def _tuning(self) -> Tuning:
-        tolerance = self.model.solver.tolerance / (FINER if self.layout.fine else 1)
-        return tuning_for(self.layout.size, tolerance, self.dims)
+        tuned = fine_tuning_for if self.layout.fine else tuning_for
+        return tuned(self.layout.size, self.model.solver.tolerance, self.dims)
 
     @cached_property
     def _setup_with_copy(self) -> Setup:

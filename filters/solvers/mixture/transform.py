@@ -39,6 +39,7 @@ from zakai.filters.solvers.mixture.tuning import build_up, doubt_for
 
 TOO_ROUGH = 2.0  # a step that is so many times longer than allowed is taken again
 MOTION_PIECES = 3  # for each component that is kept; unlike at a reading, none of them dies
+SPLIT_FLOW_WORK = 3e7  # coordinates of points, a fraction of a second
 MOST_REPEATS = 100.0  # steps over which the flow's own error is taken to add up
 WORST_BUILD_UP = 10.0  # χ²
 # A component is dropped, and counts as undefined mass, if it is this light, has this χ², is so many
@@ -81,6 +82,7 @@ def transform(step: Step, move: Move, mix: Mixture) -> Mixture:
     setting = Setting(variances, blur_for(step, variances), carry, repeats, mix[main, WEIGHT])
     done, usual = mix[:0], variances
     for round in range(MOST_ROUNDS):
+        earlier_work = effort.work
         mapped = _map_each(step, move, mix, room, setting, strain)
         if round == 0 and plan.map != Map.WALL and plan.map != Map.FOLD:
             effort.forgetting += strain.forgetting
@@ -95,6 +97,9 @@ def transform(step: Step, move: Move, mix: Mixture) -> Mixture:
         if round == 0:
             effort.warp += _warp(mapped.pushes[main], mapped.moved[main])
         spare = 0 if form.tuning.is_sliced else MOTION_PIECES * effort.most - len(done) - len(mix)
+        if plan.map == Map.NOISELESS:  # each part must be carried over the whole time again
+            cost = (effort.work - earlier_work) / len(mix)
+            spare = min(spare, int((SPLIT_FLOW_WORK - effort.work) / cost))
         choice = choose_cuts(mapped.excesses, spare if round + 1 < MOST_ROUNDS else 0)
         size = _settle(step, plan.map, mapped, choice.bar, usual)
         done = joined(effort, done, mapped.moved[:size])

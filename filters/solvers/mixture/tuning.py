@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from zakai.filters.flags import TOLERATED_ERROR
 from zakai.filters.kernels.compiling import inlined
+from zakai.filters.solvers.mixture.components import NEGLIGIBLE
 from zakai.filters.solvers.mixture.effort import Effort
 
 USUAL_MOST = 256  # components: a ring twenty times wider than it is thick needs half as many
@@ -16,7 +17,8 @@ MOST_COMPONENTS = 1024
 MANY_STATES = 16  # beyond which components are fewer, so that a belief grows no larger
 FEW_STEPS = 3.0
 ONE_STATE = 3.0  # times more exact, since there components are few
-LEAST_INTEREST, PLENTY = 0.3, 1 / 4  # with one component; and the share of `most` that is many
+PLENTY = 1 / 4  # the share of `most` that is many
+FINER, DEEPER = 6, 2  # on a fine layout: the tolerance is divided, and the tails' depth multiplied
 UNAFFORDABLE = 3.0  # on the doubt about a component that there was no room to split
 
 
@@ -25,6 +27,8 @@ class Tuning(NamedTuple):
 
     most: int  # components that are kept
     interest: float = 0.7
+    least_interest: float = 0.3  # with one component; see `share_effort`
+    negligible: float = NEGLIGIBLE  # a log weight
     reading_bar: float = 1e-3  # a component is split at a reading when it is worth more
     motion_bar: float = 3e-4  # and in motion
     merge_bar: float = 3e-4  # two are merged when that costs less
@@ -37,6 +41,7 @@ class Tuning(NamedTuple):
     timing_bar: float = 4.0  # how far the state moves with the time of a jump within it
     is_sliced: bool = False  # components are nodes, and are never split, merged or dropped
     # An error of shape perturbs a component by so many of its deviations for each unit of χ.
+    # benchmarks/mixture_doubts.py shows what other values would do.
     reading_doubt: float = 0.12
     motion_doubt: float = 0.15
     wall_doubt: float = 0.08
@@ -63,6 +68,13 @@ def tuning_for(most: int, tolerance: float, states: int) -> Tuning:
     )
 
 
+def fine_tuning_for(most: int, tolerance: float, states: int) -> Tuning:
+    tuning = tuning_for(most, tolerance / FINER, states)
+    return tuning._replace(
+        least_interest=tuning.least_interest / DEEPER, negligible=tuning.negligible * DEEPER
+    )
+
+
 @inlined
 def build_up(steps: float) -> float:
     """How many times one step's χ² the filter holds, if it remembers so many steps.
@@ -86,7 +98,8 @@ def share_effort(tuning: Tuning, components: float, effort: Effort) -> None:
     """
     fullness = components / (PLENTY * tuning.most) if components else 1.0
     effort.most = tuning.most
-    effort.interest = LEAST_INTEREST + min(fullness, 1.0) ** 2 * (tuning.interest - LEAST_INTEREST)
+    least = tuning.least_interest
+    effort.interest = least + min(fullness, 1.0) ** 2 * (tuning.interest - least)
     effort.reading_bar = tuning.reading_bar * max(fullness, 1.0) ** 2
     if tuning.is_sliced:  # all are treated alike, so that they stay smooth from node to node
         effort.interest = 0.0

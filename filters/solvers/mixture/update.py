@@ -41,9 +41,6 @@ from zakai.filters.solvers.mixture.tuning import build_up, doubt_for
 
 FEW = 6  # components, up to which a finer rule searches between the usual points
 LEAKED_INTEGRAL = 0.3  # a normal stand-in for a small positive integral has some mass below zero
-ONE_OF_MANY = (
-    0.05  # the weight below which a component's error is its own, and others may cancel it
-)
 FAR_WIDER = 100.0  # in variance, than the heaviest component
 LARGEST_WEIGHT_ERROR = 4.0  # χ², beyond which a weight is doubted no more
 
@@ -207,7 +204,7 @@ def _settle(
         effect, weight = weighed.effects[k], decay(posteriors[k, WEIGHT] - found.evidence)
         step.effort.forgetting += weight * effect[2 * form.dims] / form.stored_dims
         distance = doubt_for(form.tuning.reading_doubt, excess) * math.sqrt(error)
-        perturb(posteriors[k], form.dims, effect, distance, excess > 1 and weight > ONE_OF_MANY)
+        perturb(posteriors[k], form.dims, effect, distance, excess > 1)
         posteriors[k, PERTURBED] += form.tuning.weight_doubt * min(error, LARGEST_WEIGHT_ERROR)
         if size < k:
             assign(posteriors[size], posteriors[k])
