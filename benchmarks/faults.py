@@ -2,8 +2,8 @@
 
 The client raises DataLost if a server ever resumes behind an ack. At the end, each session must
 hold exactly the rows sent, and every estimate, received or in history, must equal that of an
-unbroken run. Meanwhile one more client keeps creating, rewinding and deleting a session, so that
-every kind of request is there to be mistreated.
+unbroken run. There are single writers and fleets. Meanwhile one more client keeps creating,
+rewinding and deleting a session, so that every kind of request is there to be mistreated.
 """
 
 import argparse
@@ -32,6 +32,19 @@ from zakai_client import AsyncClient, AsyncStream, NotFound, Unavailable
 Result = TypeVar("Result")
 Faults = dict[str, Callable[[], object]]
 
+Received = dict[str, list[float]]  # each session's log-likelihood after each row
+
+# The same signal, with a gain and an offset that it does not know.
+LOOKING_BACK = """
+states.x = { drift = "2.5 - x", diffusion = 1, prior = { mean = 2.5, sd = 0.5 } }
+states.gain = { prior = { mean = 5.5, sd = 0.05 } }
+states.offset = { prior = { mean = 0, sd = 0.05 } }
+channels.dY = { kind = "increment", h = "gain*x + offset", noise = 1 }
+channels.dN = { kind = "count", rate = "10" }
+solver.step = 0.001
+"""
+FLEETS = {"steady": (loads.STEADY, 24), "looking": (LOOKING_BACK, 2)}  # the model, and how many
+ROWS_IN_FLEET = 100  # of each session, after which a fleet connects again
 WRITERS = 6
 MOST_ROWS = 400_000
 ROWS_IN_STREAM = 500  # after which a writer connects again
@@ -74,6 +87,23 @@ async def write(url: str, session: str, rows: Rows, over: asyncio.Event) -> list
     kept = [estimate.log_likelihood for estimate in history]
     if len(received) != sent or kept != received[-10_000:]:
         raise AssertionError(f"{session} does not hold the {sent} rows that were sent")
+    return received
+
+
+async def write_fleet(url: str, model: str, size: int, rows: Rows, over: asyncio.Event) -> Received:
+    """So many sessions at once are journaled, and those of `LOOKING_BACK` are stored in part."""
+    sessions, sent = [f"{model}-{n}" for n in range(size)], 0
+    received: Received = {session: [] for session in sessions}
+    async with AsyncClient(url, retry_for=300) as client:
+        while not over.is_set() and sent + ROWS_IN_FLEET <= len(rows.times):
+            async with client.fleet(model, max_held=20 * size) as fleet:
+                for row in loads.json_rows(rows.part(sent, sent := sent + ROWS_IN_FLEET)):
+                    await fleet.send_rows({"session": session, **row} for session in sessions)
+                    await asyncio.sleep(0.04)
+            async for estimate in fleet.estimates():
+                received[estimate.session].append(estimate.log_likelihood)
+    if any(len(each) != sent for each in received.values()):
+        raise AssertionError(f"the {model} fleet was not answered for each of {sent} rows")
     return received
 
 
@@ -134,17 +164,22 @@ def redis_faults(pair: RedisPair, relay: Relay, chance: random.Random) -> Faults
     }
 
 
+def unbroken(text: str, rows: Rows) -> Floats:
+    model_filter = filter_for(text)
+    return model_filter.advance(model_filter.start(0.0), rows)[1].log_likelihood
+
+
 async def run(store: str, count: int, seed: int = 0, with_kills: bool = True) -> Outcome:
     rows, chance, over = (
         loads.steady_rows(min(MOST_ROWS, 2000 * count)),
         random.Random(seed),
         asyncio.Event(),
     )
-    model_filter = filter_for(loads.STEADY)
-    expected = model_filter.advance(model_filter.start(0.0), rows)[1].log_likelihood
+    expected = unbroken(loads.STEADY, rows)
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        (folder / "steady.toml").write_text(loads.STEADY)
+        for name, (text, _) in FLEETS.items():
+            (folder / f"{name}.toml").write_text(text)
         faults: Faults = {}
         options: list[object] = ["--models", folder]
         if store == "Redis":
@@ -159,25 +194,34 @@ async def run(store: str, count: int, seed: int = 0, with_kills: bool = True) ->
             asyncio.create_task(write(servers[n % len(servers)].url, f"s{n}", rows, over))
             for n in range(WRITERS)
         ]
+        fleets = [
+            asyncio.create_task(write_fleet(servers[-1].url, name, size, rows, over))
+            for name, (_, size) in FLEETS.items()
+        ]
         churning = asyncio.create_task(churn(servers[0].url, rows, expected, over))
         plan = chance.sample(list(islice(cycle(kinds), count)), count)
         for kind in plan:
             await asyncio.sleep(chance.uniform(0.1, 0.9))
-            for task in (*writers, churning):
+            for task in (*writers, *fleets, churning):
                 if task.done():
                     task.result()
                     raise AssertionError("a writer ran out of rows")
             await asyncio.to_thread(faults[kind])
         over.set()
         received, _ = await asyncio.gather(asyncio.gather(*writers), churning)
+        of_fleets = await asyncio.gather(*fleets)
         while store == "Redis" and relay.kept:
             relay.deliver(relay.kept.pop())
         held = {f"s{n}": len(each) for n, each in enumerate(received)}
+        held |= {session: len(each) for fleet in of_fleets for session, each in fleet.items()}
         listed = servers[0].http.get("/v1/sessions").json()["sessions"]
         if {each["id"]: each["rows"] for each in listed} != held:
             raise AssertionError(f"the store lists {listed}, not {held}")
-        wait_until(lambda: f"zakai_sessions {WRITERS}.0" in servers[0].http.get("/metrics").text)
+        wait_until(lambda: f"zakai_sessions {len(held)}.0" in servers[0].http.get("/metrics").text)
     wrong = sum(int(np.sum(expected[: len(each)] != each)) for each in received)
+    for (text, _), fleet in zip(FLEETS.values(), of_fleets, strict=True):
+        table = np.array(list(fleet.values()))
+        wrong += int(np.sum(table != unbroken(text, rows.part(0, table.shape[1]))))
     return Outcome(Counter(sorted(plan, key=kinds.index)), sum(held.values()), wrong)
 
 

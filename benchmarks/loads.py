@@ -98,8 +98,9 @@ class Fleet:
         return time.perf_counter() - started
 
 
-async def open_stream(port: int, model: str = "steady") -> Link:
-    return await Link.open(port, f"/v1/sessions/load-{next(_names)}/stream?model={model}")
+async def open_stream(port: int, model: str = "steady", query: str = "") -> Link:
+    query = query or f"model={model}"
+    return await Link.open(port, f"/v1/sessions/load-{next(_names)}/stream?{query}")
 
 
 async def pipelined(link: Link, frames: Sequence[bytes], is_echo: bool = False) -> float:
@@ -134,8 +135,9 @@ class Paced:
     """Writers that send on a timetable, whatever the server does. Latency counts from the time at
     which a row was due, so a stall is charged to every row that it holds up."""
 
-    def __init__(self, port: int, frames: Sequence[bytes]) -> None:
+    def __init__(self, port: int, frames: Sequence[bytes], query: str = "") -> None:
         self.port = port
+        self.query = query
         self.frames = frames
         self.writers: list[Link] = []
         self.subscribers: list[Link] = []
@@ -149,7 +151,7 @@ class Paced:
         connect = (
             partial(Link.open, self.port, "/echo", False)
             if is_echo
-            else partial(open_stream, self.port)
+            else partial(open_stream, self.port, query=self.query)
         )
         for start in range(0, sessions, 50):
             self.writers += await asyncio.gather(

@@ -24,6 +24,7 @@ from zakai.precompute.matrices import Progress, silent
 
 OLD_VERSIONS_KEPT = 32
 QUICK_SHARE = 1 / 32  # of a solver's stride, so about a millisecond
+HISTORY_BYTES_IN_COMMIT = 16 << 20  # of one session; a long message may bring up to twice as many
 STEPS_IN_A_ROW = 2  # of a gap, that cost as much as a row
 
 log = logging.getLogger("zakai")
@@ -41,6 +42,10 @@ class Served:
         self.reader = RowReader(model)
         self.quick_rows = self.filter.supervisor.stride * QUICK_SHARE
         self.quick_gap = STEPS_IN_A_ROW * self.quick_rows * model.solver.step
+        supervisors = [own for _, own in self.filter.supervisor.parts] or [self.filter.supervisor]
+        self.looks_back = any(own.plan.looks_back for own in supervisors)
+        self.record_bytes = 8 * (self.outline.flags + 1 + len(model.columns))
+        self.rows_in_commit = HISTORY_BYTES_IN_COMMIT // self.record_bytes
         self.filter.start(0.0)  # finds the prior's layout now, not during a first row
 
     def rules(self) -> shapes.RowRules:

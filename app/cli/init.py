@@ -66,7 +66,7 @@ def _fitted_model(data: str, options: ReadOptions) -> str:
     try:
         with open(data, "rb") as file:
             found = survey(
-                iter(TextSource(file, data, options.encoding, math.inf)),
+                iter(TextSource(file, data, options.encoding, math.inf, lambda: None)),
                 data,
                 options,
                 named.pop("t", None),

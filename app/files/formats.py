@@ -8,13 +8,13 @@ import json
 import lzma
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import date, time
-from itertools import chain, islice
+from itertools import chain
 from typing import Any, BinaryIO, cast
 
 from zakai.app.files.options import FileError
-from zakai.app.files.text import Lines
+from zakai.app.files.text import LONGEST_LINE, Lines
 from zakai.filters.errors import ZakaiError, quoted
 
 MOST_HELD = 1 << 30  # bytes of a file that cannot be read as it arrives
@@ -56,7 +56,16 @@ def _too_large(source: str, most: float) -> FileError:
 class TextSource:
     """Yields lists of lines. A sheet or a Parquet file comes as CSV, unless it holds lists."""
 
-    def __init__(self, file: BinaryIO, source: str, encoding: str, most_bytes: float) -> None:
+    def __init__(
+        self,
+        file: BinaryIO,
+        source: str,
+        encoding: str,
+        most_bytes: float,
+        check: Callable[[], None],
+    ) -> None:
+        """`check` is called before each list, and may raise."""
+        self.check = check
         self.file = file
         self.source = source
         self.encoding = encoding
@@ -70,7 +79,9 @@ class TextSource:
 
     def __iter__(self) -> Iterator[list[str]]:
         try:
-            yield from self._lines(self.file, depth=0)
+            for lines in self._lines(self.file, depth=0):
+                self.check()
+                yield lines
         except _DAMAGE as error:
             raise self._damaged(error) from None
 
@@ -124,7 +135,10 @@ class TextSource:
     def _parquet(self, held: BinaryIO) -> Iterator[list[str]]:
         import pyarrow.parquet  # slow to import
 
-        table = pyarrow.parquet.ParquetFile(held)
+        # As a dictionary, a text that every row repeats is held once.
+        columns = pyarrow.parquet.ParquetFile(held).schema
+        texts = [column.path for column in columns if column.physical_type == "BYTE_ARRAY"]
+        table = pyarrow.parquet.ParquetFile(held, read_dictionary=texts)
         groups = map(table.metadata.row_group, range(table.num_row_groups))
         if sum(group.total_byte_size for group in groups) > self.most_bytes:
             raise _too_large(self.source, self.most_bytes)
@@ -135,25 +149,50 @@ class TextSource:
             "timestamp" if is_time and name.startswith("__index") else name
             for name, is_time in zip(schema.names, is_timed, strict=True)
         ]
-        rows = (
-            row for b in batches for row in zip(*(c.to_pylist() for c in b.columns), strict=True)
-        )
+        rows = (row for batch in batches for row in zip(*map(_cells, batch.columns), strict=True))
         if not any(pyarrow.types.is_nested(field.type) for field in schema):
             yield from self._as_csv(chain([names], rows))
-        while some := list(islice(rows, ROWS_IN_BATCH)):
+        else:
             given = (
-                {n: c for n, c in zip(names, row, strict=True) if c is not None} for row in some
+                {n: c for n, c in zip(names, row, strict=True) if c is not None} for row in rows
             )
-            yield [json.dumps(row, default=str) for row in given]
+            yield from self._batched(json.dumps(row, default=str) for row in given)
 
     def _as_csv(self, rows: Iterable[Iterable[Any]]) -> Iterator[list[str]]:
-        self.is_converted, rows, size = True, iter(rows), 0
-        while some := list(islice(rows, ROWS_IN_BATCH)):
-            text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows(map(_cell, row) for row in some)
-            if (size := size + text.tell()) > self.most_bytes:
+        self.is_converted, writer = True, csv.writer(_Returning(), lineterminator="")
+        return self._batched(writer.writerow(map(_cell, row)) for row in rows)
+
+    def _batched(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        """A small file may stand for a vast text, so that is measured as it is made."""
+        batch, size, batch_began = list[str](), 0, 0
+        for line in lines:
+            batch.append(line)
+            if (size := size + len(line) + 1) > self.most_bytes:
                 raise _too_large(self.source, self.most_bytes)
-            yield text.getvalue().split("\n")[:-1]
+            if len(batch) == ROWS_IN_BATCH or size - batch_began > LONGEST_LINE:
+                yield batch
+                batch, batch_began = [], size
+        if batch:
+            yield batch
+
+
+class _Returning:
+    """With this as its file, a CSV writer returns each line."""
+
+    def write(self, line: str) -> str:
+        return line
+
+
+def _cells(column: Any) -> Iterable[Any]:
+    """Of one of Arrow's arrays. Repeated texts stay one object, and lists come one at a time."""
+    import pyarrow  # slow to import
+
+    if pyarrow.types.is_dictionary(column.type):
+        texts = column.dictionary.to_pylist()
+        return [None if place is None else texts[place] for place in column.indices.to_pylist()]
+    if pyarrow.types.is_nested(column.type):
+        return (cell.as_py() for cell in column)
+    return list(column.to_pylist())
 
 
 def _cell(value: Any) -> str:

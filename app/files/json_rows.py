@@ -1,16 +1,17 @@
 """Read rows from JSON: one on each line, or an array of them. Each may be flat or have "values"."""
 
-import json
 import sys
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from zakai.app.files.blocks import SCANS_IN_BLOCK, Block
 from zakai.app.files.cells import CellError
-from zakai.app.files.formats import MOST_HELD
+from zakai.app.files.formats import ROWS_IN_BATCH
 from zakai.app.files.header import match_columns, wanted_names
+from zakai.app.files.json_array import array_items
 from zakai.app.files.layouts import series_column
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.app.files.times import TimeReader
@@ -60,19 +61,9 @@ class JsonReader:
 
     def array(self, batches: Iterator[list[str]]) -> Iterator[Block]:
         """Its rows are numbered as if they were lines."""
-        lines, size = [], 0
-        for batch in batches:
-            lines += batch
-            if (size := size + sum(map(len, batch))) > MOST_HELD // 4:
-                raise FileError(
-                    f"{self.source}: an array is read whole, and this is too large; write a row on "
-                    "each line"
-                )
-        try:
-            rows = json.loads("\n".join(lines))
-        except (ValueError, RecursionError) as error:
-            raise FileError(f"{self.source}: not valid JSON: {error}; correct it") from None
-        yield from self._blocks(list(enumerate(rows, 1)))
+        rows = enumerate(array_items(batches, self.source), 1)
+        while some := list(islice(rows, ROWS_IN_BATCH)):
+            yield from self._blocks(some)
 
     def _blocks(self, rows: Numbered) -> Iterator[Block]:
         size = SCANS_IN_BLOCK if self.model.has_scans else sys.maxsize

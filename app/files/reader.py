@@ -58,10 +58,9 @@ class RowFile:
         self.options = options = options.over(model.data)
         self.notify = notify
         self.check_count = check_count
-        self._table = TextSource(file, source, options.encoding, most_bytes) if file else None
-        self._events = [
-            (TextSource(e.file, e.source, options.encoding, most_bytes), e.channel) for e in events
-        ]
+        reading = options.encoding, most_bytes, lambda: check_count(0)
+        self._table = TextSource(file, source, *reading) if file else None
+        self._events = [(TextSource(e.file, e.source, *reading), e.channel) for e in events]
         self._time_readers: list[TimeReader] = []
         self._is_flat = False  # a row may take several lines
 

@@ -5,7 +5,6 @@ session, whose task opens it or works it off while the others go on.
 """
 
 import asyncio
-import time
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import compress, repeat
 from typing import Any, Literal
@@ -85,7 +84,9 @@ class _Fleet:
                     found = read_fleet_message(data, *arguments)
                 else:
                     self._take_singles()
-                    found = await socket.in_thread(read_fleet_message, data, *arguments)
+                    found = await socket.in_thread(
+                        self.served, read_fleet_message, data, *arguments
+                    )
                 if isinstance(found, list):
                     for session, content in found:
                         self._gather(session, content, len(data) // len(found))
@@ -104,6 +105,8 @@ class _Fleet:
 
     async def _pause(self) -> None:
         self._take_singles()
+        if self.service.workers.stopping:
+            raise GoneError
         if self.members.is_full or not self.socket.link.writable.is_set():
             await self.members.room()
             await self.socket.link.writable.wait()
@@ -152,7 +155,7 @@ class _Fleet:
 
     def _take(self, sessions: list[str], seqs: Floats, rows: Rows) -> Sequence[int]:
         """Give rows to the slab, answer those that it takes, and say which it left."""
-        started, residents = time.perf_counter(), self.service.writers.residents(self.served)
+        residents = self.service.writers.residents(self.served)
         if not (residents and sessions):
             return range(len(sessions))
         slots = np.fromiter(map(self.members.slots.get, sessions, repeat(NOWHERE)), np.int64)
@@ -163,7 +166,6 @@ class _Fleet:
             sessions, records = list(compress(sessions, is_taken)), records[is_taken]
         if sessions:
             self.socket.link.write(self._encode(self.served.outline, sessions, records))
-            self.service.metrics.latency.observe(time.perf_counter() - started)
         return left
 
     def _encode_step(self, session: Session, step: Step) -> Iterable[bytes]:

@@ -3,7 +3,6 @@
 A socket whose one waiting message is an ordinary row is answered here, and its task never wakes.
 """
 
-import time
 from collections import defaultdict
 from collections.abc import Sequence
 
@@ -25,7 +24,7 @@ def answer_in_slab(
     writers: Writers, sessions: Sequence[Session], singles: Sequence[Single]
 ) -> list[bytes | None]:
     """Each row's estimate, or None if it was left. The sessions are residents of one slab."""
-    started, served = time.perf_counter(), sessions[0].served
+    served = sessions[0].served
     residents = writers.residents(served)
     assert residents
     try:
@@ -34,13 +33,10 @@ def answer_in_slab(
         return [None] * len(singles)
     slots = np.array([session.slot for session in sessions])
     seqs = np.array([single.seq or 0 for single in singles], np.float64)
-    estimates = [
+    return [
         text(estimate_of(served.outline, record)) if record[ROW] else None
         for record in residents.take(slots, seqs, rows).tolist()
     ]
-    if any(estimates):
-        writers.metrics.latency.observe(time.perf_counter() - started)
-    return estimates
 
 
 class Gatherer:

@@ -24,6 +24,8 @@ from zakai.filters.errors import ZakaiError
 from zakai.filters.posterior.marginals import state_indices
 from zakai.filters.posterior.questions import Question, parse_questions
 
+LEAST_GROUP = 8  # single rows that are filtered in one job, if so many wait
+
 Tried = tuple[Session, Step | None]  # a draft of the session, and what a message gave on it
 
 
@@ -93,10 +95,10 @@ class Lane:
         self._acknowledged = session.seq
         self._answered = shapes.LARGEST_SEQ  # lower only while a message is being answered
         self._is_resent = False
+        self.fatal_seq: int | None = None  # of the message whose refusal ended the session
         self._recent: Recent | None = None
-        self._is_plain = not (
-            questions or options.density_every or options.lag or session.track.lateness
-        )
+        self._has_extras = bool(options.density_every or options.lag)
+        self._is_plain = not (questions or self._has_extras or session.track.lateness)
 
     async def prepare(self) -> None:
         session, lag = self.session, self.options.lag
@@ -122,10 +124,10 @@ class Lane:
     async def handle_all(self, messages: Iterable[Message]) -> None:
         """Single rows that have queued up are filtered together, which gives the same answers."""
         session, singles = self.session, list[Single]()
-        most = min(session.served.quick_rows, session.settings.max_unstored_rows)
+        most = min(max(session.served.quick_rows, LEAST_GROUP), session.settings.max_unstored_rows)
         session.leave()
         for message in messages:
-            if isinstance(message, Single) and self._is_plain:
+            if isinstance(message, Single) and not self._has_extras:
                 singles.append(message)
                 if len(singles) >= most:
                     await self._handle_singles(singles)
@@ -161,6 +163,7 @@ class Lane:
         except ZakaiError as error:
             if REFUSALS[error.code].close or self.options.strict:
                 await self.service.writers.committer.flush(session)  # the last ack comes first
+                self.fatal_seq = seq
                 session.end(error)
             else:
                 await self.socket.send(self.socket.refusal(error, seq, **self._label))
@@ -205,7 +208,7 @@ class Lane:
 
         self._recent = recent
         if rows > lag:  # with no time limit, since the rows have been accepted
-            self._recent, message = await self.service.workers.for_session(work, False)
+            self._recent, message = await self.service.workers.for_session(served, work, False)
             await self.socket.send(message)
 
     async def _send_density(self, states: Sequence[str] | None) -> None:
@@ -215,4 +218,4 @@ class Lane:
             density = density_message(served, served.filter.current(track), seq, states)
             return text(density | self._label)
 
-        await self.socket.send(await self.service.workers.for_session(work))
+        await self.socket.send(await self.service.workers.for_session(served, work))

@@ -13,6 +13,7 @@ from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIO
 from websockets.protocol import State
 
 EXTENSION = "zakai.link"  # where a socket's ASGI scope has it
+PARTING_SECONDS, STOPPING_SECONDS = 5.0, 0.25  # for a peer to read its last messages
 READ_AHEAD, READ_AHEAD_BYTES = 128, 256 << 10
 
 # RFC 6455, 5.2: a final text frame, whose length takes seven bits, or two more bytes, or eight.
@@ -93,15 +94,26 @@ class Link(WebSocketsSansIOProtocol):
 
     def send_receive_event_to_app(self) -> None:
         data = b"".join(self.frames)
+        self.frames = []
         if self.close_sent:
-            super().send_receive_event_to_app()  # which drops it
             return
         try:
             self._waiting.append(data.decode() if self.curr_msg_data_type == "text" else data)
         except UnicodeDecodeError:
-            super().send_receive_event_to_app()  # which closes with 1007
-        self.frames = []
+            self._refuse_text()
         self._size += len(data)
+
+    def _refuse_text(self) -> None:
+        """The peer's own close may have been parsed already, and then it is what is answered."""
+        if self.conn.state is State.OPEN:
+            self.conn.fail(1007, "a text message must be UTF-8")
+        self.transport.write(b"".join(self.conn.data_to_send()))
+        self.close_sent = True
+        self.transport.close()
+
+    def keepalive_timeout(self) -> None:
+        super().keepalive_timeout()
+        self.transport.abort()  # a gentle close would wait for ever on a peer that does not read
 
     def data_received(self, data: bytes) -> None:
         super().data_received(data)
@@ -109,6 +121,8 @@ class Link(WebSocketsSansIOProtocol):
         if is_full and not self._is_full and self.is_open:
             self._is_full = True
             self.transport.pause_reading()
+        if self.transport.is_closing():
+            self.loop.call_later(PARTING_SECONDS, self.transport.abort)
         self.on_arrival() if len(self._waiting) == 1 else self.wake()
 
     def connection_lost(self, exc: Exception | None) -> None:
@@ -116,7 +130,10 @@ class Link(WebSocketsSansIOProtocol):
         self.wake()
 
     def shutdown(self) -> None:
+        """What has come but is not filtered yet is dropped. It has no ack, so it is sent again."""
+        self._waiting = []
         super().shutdown()
+        self.loop.call_later(STOPPING_SECONDS, self.transport.abort)
         self.wake()
 
     def _read_on(self) -> None:

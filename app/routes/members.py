@@ -1,6 +1,7 @@
 """The sessions of a socket that writes many: opening, queueing, acknowledging and ending each."""
 
 import asyncio
+import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -10,10 +11,11 @@ from typing import Any
 from zakai.app.catalog.served import Served
 from zakai.app.estimation.steps import Step
 from zakai.app.routes.common import permitted
-from zakai.app.routes.lane import Lane, WriterOptions, session_fields
+from zakai.app.routes.lane import Lane, WriterOptions, model_fields, session_fields
 from zakai.app.routes.sockets import Socket
 from zakai.app.sessions.session import Session
 from zakai.app.sessions.writers import Opening, too_many_writers
+from zakai.app.stores.protocol import taken_over
 from zakai.app.wire.decode import (
     QUICK_BYTES,
     Message,
@@ -36,6 +38,7 @@ from zakai.filters.rows import Rows
 MOST_WAITING, MOST_WAITING_BYTES = 50_000, 16 << 20
 MOST_BUSY = 256  # sessions with a task at once; enough to share the store's syncs among openings
 ACKS_IN_MESSAGE = 5_000  # which keeps it under the 1 MB that many clients allow
+MOST_TURNED_AWAY = 200_000  # sessions that found no room; past that the socket is closed
 LONGEST_ID = 128
 KINDS = ("observe", "density", "open", "close")
 
@@ -43,7 +46,7 @@ Post = dict[str, Any] | Single | Refused  # parsed JSON, unless the socket's mod
 
 
 class _Member:
-    __slots__ = ("failure", "id", "is_busy", "lane", "waiting")
+    __slots__ = ("failure", "id", "is_busy", "joined", "lane", "waiting")
 
     def __init__(self, session_id: str) -> None:
         self.id = session_id
@@ -51,6 +54,7 @@ class _Member:
         self.failure: ZakaiError | None = None  # it refuses all until it is closed
         self.waiting: list[tuple[Post, int]] = []
         self.is_busy = False
+        self.joined = time.time()
 
 
 class Members:
@@ -71,6 +75,7 @@ class Members:
         self._encode = encode
         self._opening = Opening("", **options.model_dump(include=set(Opening._fields)))
         self._members: dict[str, _Member] = {}
+        self._turned_away: set[str] = set()
         self._queue: deque[_Member] = deque()
         self._workers = self._waiting = self._waiting_bytes = 0
         self._worked = asyncio.Event()
@@ -82,21 +87,23 @@ class Members:
         return self._waiting >= MOST_WAITING or self._waiting_bytes >= MOST_WAITING_BYTES
 
     async def room(self) -> None:
-        while self.is_full:
+        while self.is_full and not self.writers.workers.stopping:
             self._worked.clear()
             await self._worked.wait()
 
     def post(self, session_id: str, post: Post, size: int) -> None:
         member = self._members.get(session_id)
         if not member and isinstance(post, dict) and post == {"type": "close"}:
+            self._turned_away.discard(session_id)
             self.socket.link.write([text({"type": "closed", "session": _shown(session_id)})])
             return
         if not member:
             try:
                 permitted(self.socket.websocket, "write", session_id)
-                if len(self._members) >= self.writers.settings.max_writers:
-                    raise too_many_writers(self.writers.settings)
+                self._check_room(session_id)
             except ZakaiError as error:
+                if len(self._turned_away) > MOST_TURNED_AWAY:
+                    raise
                 refusal = self.socket.refusal(error, _seq_of(post), session=_shown(session_id))
                 self.socket.link.write([refusal])
                 return
@@ -104,6 +111,13 @@ class Members:
         member.waiting.append((post, size))
         self._waiting, self._waiting_bytes = self._waiting + 1, self._waiting_bytes + size
         self._wake(member)
+
+    def _check_room(self, session_id: str) -> None:
+        """One that found none is refused until it is closed, or a later row might leave a gap."""
+        settings = self.writers.settings
+        if session_id in self._turned_away or len(self._members) >= settings.max_writers:
+            self._turned_away.add(session_id)
+            raise _until_closed(too_many_writers(settings))
 
     async def release_all(self) -> None:
         self._is_over = True
@@ -124,7 +138,7 @@ class Members:
                 self.tasks.create_task(self._work())
 
     async def _work(self) -> None:
-        while self._queue:
+        while self._queue and not self.writers.workers.stopping:
             member = self._queue.popleft()
             if self.socket.turns.is_over:
                 await self.socket.turns.give_way()
@@ -138,6 +152,7 @@ class Members:
             else:
                 self._rest(member)
         self._workers -= 1
+        self._worked.set()
 
     def _rest(self, member: _Member) -> None:
         member.is_busy = False
@@ -174,13 +189,15 @@ class Members:
             if ended := lane.session.ended:
                 member.lane, member.failure = None, _until_closed(ended)
                 self._send_acks()
-                self.socket.link.write([self.socket.refusal(ended, session=member.id)])
+                self.socket.link.write(
+                    [self.socket.refusal(ended, lane.fatal_seq, session=member.id)]
+                )
                 await self.writers.release(lane.session)
 
     async def _read(self, served: Served, post: Post, size: int) -> Message:
         if isinstance(post, Single) and isinstance(post.row, Rows):
             if served.model.columns != self.served.model.columns:
-                problem = "the session has an older model, with other columns; send it JSON"
+                problem = "the session's version of the model has other columns; send it JSON"
                 return Refused(DataError(problem, "invalid_message"), post.seq)
         elif isinstance(post, dict):
             if post.get("type") not in KINDS:
@@ -188,7 +205,7 @@ class Members:
                 return Refused(DataError(problem, "invalid_message"), seq_of(post))
             arguments = post, served.reader, self.writers.settings.max_rows
             if size > QUICK_BYTES:
-                return await self.socket.in_thread(read_content, *arguments)
+                return await self.socket.in_thread(served, read_content, *arguments)
             return read_content(*arguments)
         return post
 
@@ -216,7 +233,10 @@ class Members:
                 problem = 'the session is open here already; send it "close" first'
                 raise DataError(problem, "invalid_message")
             lane = await self._open(member, opening, None, size)
-            await self.socket.send(text({"type": "opened", **session_fields(lane.session)}))
+            opened = {"type": "opened", **session_fields(lane.session)}
+            if lane.session.served.version != self.served.version:
+                opened["differs"] = model_fields(lane.session.served, self.socket)
+            await self.socket.send(text(opened))
         else:
             await self._open(member, opening._replace(id=member.id), post, size)
 
@@ -229,6 +249,8 @@ class Members:
             if post is not None:
                 first = _observation(draft, await self._read(draft.served, post, size))
                 step = await writers.try_out(draft, first, questions)
+            if not self.socket.link.is_open and self._has_newer_writer(member, draft):
+                raise taken_over()
             session = await writers.take(opening, draft)
         label = {"session": member.id}
         lane = member.lane = Lane(
@@ -244,6 +266,11 @@ class Members:
         if first:
             await lane.handle(first, (draft, step))
         return lane
+
+    def _has_newer_writer(self, member: _Member, draft: Session) -> bool:
+        """The backlog of a socket that has closed must not unseat whoever came after it."""
+        live, record = self.writers.live.get(member.id), draft.last_record
+        return bool(live and not live.ended) or (record.rows > 0 and record.updated > member.joined)
 
     def _acknowledge(self, member: _Member, lane: Lane) -> None:
         if (seq := lane.ack_due()) is not None:

@@ -115,7 +115,7 @@ async def put_session(
         {"model": model, "t0": t0, "lateness": lateness},
     )
     asked = await service.workers.for_session(
-        lambda check: checked(NEW_SESSION, with_query(load_json(body), query))
+        service, lambda check: checked(NEW_SESSION, with_query(load_json(body), query))
     )
     opening = Opening(session_id, asked["model"], asked.get("t0"), asked.get("lateness"))
     record, is_new = await service.writers.create(
@@ -205,12 +205,12 @@ async def post_observations(
         draft = await writers.resolve(opening)
         served = draft.served
         questions = parse_questions(served.model, ask)
-        table = await service.workers.for_session(lambda check: served.reader.table(rows))
+        table = await service.workers.for_session(served, lambda check: served.reader.table(rows))
         observation = Observation(table, batch.get("seq"), batch.get("each", False))
         step, stored_seq = await writers.write_once(opening, draft, observation, questions)
     estimates = step.estimates(served.outline) if step else iter(())
     return await service.workers.for_session(
-        lambda check: long_reply("estimates", estimates, seq=stored_seq)
+        served, lambda check: long_reply("estimates", estimates, seq=stored_seq)
     )
 
 

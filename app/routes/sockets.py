@@ -9,9 +9,10 @@ from typing import TypeVar
 from fastapi import WebSocket
 from pydantic import BaseModel, ValidationError
 
+from zakai.app.catalog.served import Served
 from zakai.app.estimation.workers import Turns
 from zakai.app.routes.common import service_of
-from zakai.app.routes.link import EXTENSION, GoneError, Link
+from zakai.app.routes.link import EXTENSION, PARTING_SECONDS, GoneError, Link
 from zakai.app.service.gate import subprotocol_for
 from zakai.app.wire.refusals import REFUSALS, error_text
 from zakai.filters.errors import ZakaiError, quoted, suggest
@@ -20,7 +21,6 @@ Options = TypeVar("Options", bound=BaseModel)
 Read = TypeVar("Read")
 
 JOINED_MESSAGES = 64  # in one write
-PARTING_SECONDS = 5  # for a peer that does not read its last message
 
 
 class Socket:
@@ -65,9 +65,11 @@ class Socket:
             if self.turns.is_over:
                 await self.turns.give_way()
 
-    async def in_thread(self, read: Callable[..., Read], *arguments: object) -> Read:
+    async def in_thread(
+        self, served: Served, read: Callable[..., Read], *arguments: object
+    ) -> Read:
         """For a message that is too long to read on the event loop."""
-        return await self.service.workers.for_session(lambda check: read(*arguments))
+        return await self.service.workers.for_session(served, lambda check: read(*arguments))
 
     def refusal(self, error: ZakaiError, seq: int | None = None, **more: object) -> bytes:
         self.service.metrics.refusals.labels(error.code).inc()
@@ -91,3 +93,6 @@ async def accepted(websocket: WebSocket) -> AsyncIterator[Socket]:
                 await websocket.close(REFUSALS[error.code].close or 4400, error.code)
     except* GoneError:
         pass
+    finally:
+        if socket.link.transport.get_write_buffer_size():
+            socket.link.loop.call_later(PARTING_SECONDS, socket.link.transport.abort)

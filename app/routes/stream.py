@@ -88,7 +88,9 @@ class _Writer:
                 messages.append(
                     read_message(data, reader, max_rows)
                     if len(data) <= QUICK_BYTES
-                    else await socket.in_thread(read_message, data, reader, max_rows)
+                    else await socket.in_thread(
+                        self.session.served, read_message, data, reader, max_rows
+                    )
                 )
                 if not isinstance(messages[-1], Single):
                     await self._handle_all(messages)

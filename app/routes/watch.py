@@ -130,7 +130,8 @@ class _Watcher:
                     return None
                 record, state = view
                 return await self.service.workers.for_session(
-                    lambda check: text(density_message(self.served, state, record.seq, states))
+                    self.served,
+                    lambda check: text(density_message(self.served, state, record.seq, states)),
                 )
 
         state_indices(self.served.model, states)
@@ -142,7 +143,7 @@ class _Watcher:
             return None
         record, state = view
         answers = await self.service.workers.for_session(
-            lambda check: answer(self.served.filter.supervisor, state, self.questions)
+            self.served, lambda check: answer(self.served.filter.supervisor, state, self.questions)
         )
         estimate = latest_estimate(record.latest)
         return text({**estimate, "answers": answers}) if estimate else None

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import logging
+import os
 import resource
 import signal
 import socket
@@ -17,6 +18,7 @@ import uvloop
 from threadpoolctl import threadpool_limits
 
 from zakai.app.catalog.served import Served
+from zakai.app.estimation.workers import Workers
 from zakai.app.routes.link import Link
 from zakai.app.server.api import make_api
 from zakai.app.server.demo import start_sensors
@@ -32,9 +34,19 @@ from zakai.precompute.warm import missing_kernels, warm_kernels
 
 SWITCH_SECONDS = 0.0002  # the longest that a worker thread may keep the event loop waiting
 COLLECT_AFTER = (10_000, 5, 100)  # a row's objects die young by themselves, with no collector
-GRACE_SECONDS = 10
+GRACE_SECONDS = 10  # for commits under way, and replies; no computing is waited for
 
 log = logging.getLogger("zakai")
+
+
+class _Server(uvicorn.Server):
+    def __init__(self, config: uvicorn.Config, workers: Workers) -> None:
+        super().__init__(config)
+        self._workers = workers
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        self._workers.stop()
+        await super().shutdown(sockets)
 
 
 def serve(settings: Settings, simulated: bool, announce: Callable[[str], None]) -> None:
@@ -82,7 +94,7 @@ async def _run(
         backlog=4096,
         timeout_graceful_shutdown=GRACE_SECONDS,
     )
-    server = uvicorn.Server(config)
+    server = _Server(config, service.workers)
 
     async def prepare() -> None:
         try:
@@ -111,6 +123,9 @@ async def _run(
     with suppress(asyncio.CancelledError):
         await preparing
     log.info("stopped")
+    if service.workers.is_busy:  # its compiled code must not be unloaded under it
+        logging.shutdown()
+        os._exit(0)
 
 
 def _check_some_left(models: Sized, faults: dict[str, str]) -> None:

@@ -103,7 +103,7 @@ class Service:
     async def current(self, served: Served, track: Track) -> FilterState:
         """In a thread, since a session's own prior may need a basis built for it."""
         start = served.filter.current
-        return track.state or await self.workers.for_session(lambda check: start(track))
+        return track.state or await self.workers.for_session(served, lambda check: start(track))
 
     def on_prefix_news(self, prefix: str, session: str, news: bytes) -> None:
         self.prefixes.publish(prefix, session, news)

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterable
 
 from zakai.app.estimation.workers import Turns
@@ -18,6 +18,8 @@ TURN_SECONDS = 0.004
 # than rounds can store them one by one, the next waits this many times as long as the last took.
 PAUSE_OVER_ROUND, LONGEST_PAUSE_SECONDS = 3.0, 1.0
 FLOOD_RATE = 10_000  # rows a second; about what rounds can store one by one
+# Commits over the first size take turns, about the second a round, so as not to delay the rest.
+BULKY_BYTES, BULK_IN_ROUND = 16 << 10, 1 << 20
 
 log = logging.getLogger("zakai")
 
@@ -102,12 +104,16 @@ class Committer:
     def _take_groups(self) -> dict[Hashable, list[Session]]:
         groups = defaultdict(list)
         waiting: dict[Session, None] = {}
+        bulk: Counter[Hashable] = Counter()
         for session in self._changed:
             shard = self._store.shard(session.id)
+            size = 0 if session.host else session.commit_bytes
             # Its last commit may be on its way to the shard that it had before a failover.
-            if shard in self._busy_shards or session.is_storing:
+            is_busy = shard in self._busy_shards or session.is_storing
+            if is_busy or (size > BULKY_BYTES and bulk[shard] >= BULK_IN_ROUND):
                 waiting[session] = None
             else:
+                bulk[shard] += size if size > BULKY_BYTES else 0
                 session.is_storing = True
                 groups[shard].append(session)
         self._changed = waiting

@@ -18,6 +18,7 @@ FRAMES_KEPT = 400  # in a history, of a session that is too slow to filter again
 LEAST_FRAMES = 50  # in the picture of a young session
 LARGEST_FRAME = 32 << 10
 RESTORE_POINTS, LARGE_RESTORE_POINTS = 16, 4  # in a history; the latter for states over that size
+MOST_TAKEN_AGAIN = 256  # rows between the restore points that `whole_states` starts from
 TRIM_EVERY = 64  # rows
 # Lone rows are stored again with those before them, up to this. A store's own cost for an entry is
 # as much as a row's record.
@@ -43,10 +44,12 @@ class Ledger:
         self._served = served
         self._settings = settings
         self._settled_rows = settled_rows
+        self._most_news = min(settings.max_queued, served.rows_in_commit)
         self._history: list[Floats] = []
         self._news: list[Floats] = []
         self._restore_points: list[tuple[int, Track]] = []  # each with the seq of its time
         self._restore_every = self._rows_between_restore_points(record)
+        self._history_begins = 0  # after this row, if a message was too long to be kept whole
         self._rewound_to: bytes | None = None
         self._last_chunk = Chunk(0, b"")
 
@@ -59,7 +62,7 @@ class Ledger:
         if not self._history:
             self.since = time.monotonic()
         self._history.append(history)
-        most = self._settings.max_queued
+        most = self._most_news
         self._news.append(news if len(news) <= most else news[-most:])
         is_due = settled_rows // self._restore_every > self._settled_rows // self._restore_every
         self.seq, self.rows, self._settled_rows = seq, rows, settled_rows
@@ -67,6 +70,11 @@ class Ledger:
 
     def keep(self, seq: int, track: Track) -> None:
         self._restore_points.append((seq, track))
+
+    def begin_again(self, seq: int, track: Track) -> None:
+        """The records of some rows before this track will never be stored."""
+        self._history_begins = track.rows_seen
+        self.keep(seq, track)
 
     def rewind(self, track: Track, history: Floats) -> None:
         self.rows, self._settled_rows = track.rows_seen, track.settled.rows_seen
@@ -81,11 +89,11 @@ class Ledger:
         rate = current_rate(last, now) + max(self.rows - last.rows, 0) / RATE_SECONDS
         return Record(*last[:3], self.seq, self.rows, now, rate, latest, state, last.origin)
 
-    def take_commit(self, writer: str, number: int, record: Record, is_quick: bool) -> Commit:
-        """`is_quick` says that past densities can be had by filtering the history again."""
+    def take_commit(self, writer: str, number: int, record: Record, needs_frames: bool) -> Commit:
+        """`needs_frames` says that filtering the history again for past densities would be slow."""
         before, rows, kept = self.last.rows, record.rows, self._settings.history_rows
         keep_from, first_row, frames = (
-            max(min(rows - kept, self._settled_rows), 0),
+            max(min(rows - kept, self._settled_rows), self._history_begins),
             1,
             list[Frame](),
         )
@@ -99,8 +107,9 @@ class Ledger:
         self._last_chunk = chunk if len(chunk.records) < JOINED_BYTES else Chunk(0, b"")
         self.last = Record(*record[:8], b"", record.origin)
         self._history, self._news, self._rewound_to = [], [], None
+        self._history_begins = 0
         self._restore_every = self._rows_between_restore_points(record)
-        if not is_quick and len(record.state) <= LARGEST_FRAME:
+        if needs_frames and len(record.state) <= LARGEST_FRAME:
             spacing = frame_spacing(kept, rows)
             frames += [Frame(rows, record.seq, b"")] * (rows // spacing > before // spacing)
         trim_every = min(TRIM_EVERY, self._restore_every)
@@ -112,18 +121,19 @@ class Ledger:
         outline, parts = self._served.outline, self._history
         if self._rewound_to is not None:
             return Chunk(record.rows + 1, b""), pack_rewound(record.seq, record.latest)
-        is_few = record.rows - self.last.rows <= self._settings.max_queued
+        is_few = record.rows - self.last.rows <= self._most_news
         if is_few and all(map(is_, parts, self._news)):  # usual: each row was answered, in order
             is_lone = len(parts) == len(parts[0]) == 1
             records = record.latest if is_lone else pack(outline, stacked(parts))
             return Chunk(self.last.rows + 1, records), records
         history = merge_history(parts, record.rows - first_row + 1)
-        news = pack(outline, stacked(self._news)[-self._settings.max_queued :])
+        news = pack(outline, stacked(self._news)[-self._most_news :])
         return Chunk(int(history[0, ROW]), pack(outline, history)), news
 
     def _rows_between_restore_points(self, record: Record) -> int:
         count = RESTORE_POINTS if len(record.state) <= LARGEST_FRAME else LARGE_RESTORE_POINTS
-        return self._settings.history_rows // count or 1
+        rows = self._settings.history_rows // count or 1
+        return min(rows, MOST_TAKEN_AGAIN) if self._served.looks_back else rows
 
     def _take_restore_points(self, keep_from: int) -> tuple[int, list[Frame]]:
         """The row from which a rewind may need history, and the states from there on."""

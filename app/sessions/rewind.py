@@ -1,9 +1,11 @@
 """Drop a session's last rows, by filtering its history again from a state that was kept."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from zakai.app.catalog.served import Served
 from zakai.app.estimation.steps import merge_history
 from zakai.app.estimation.workers import Check
 from zakai.app.sessions.session import Session
@@ -19,12 +21,17 @@ class Rewind(NamedTuple):
     start: Track
     history: Floats  # the records that stay, as far back as they are kept
 
-    def track(self, session: Session, check: Check) -> Track:
-        again = self.history[self.history[:, ROW] > self.start.rows_seen]
-        if not len(again):
-            return self.start
-        rows = rows_of(session.served.outline, again)
-        return session.served.filter.apply(self.start, rows, again[:, SEQ], check).track
+    def on(self, served: Served) -> Callable[[Check], Track]:
+        """The work that gives the track after the history."""
+
+        def work(check: Check) -> Track:
+            again = self.history[self.history[:, ROW] > self.start.rows_seen]
+            if not len(again):
+                return self.start
+            rows = rows_of(served.outline, again)
+            return served.filter.apply(self.start, rows, again[:, SEQ], check).track
+
+        return work
 
 
 async def stored_history(store: Store, session_id: str, rows: int) -> Floats:

@@ -10,12 +10,13 @@ from zakai.app.estimation.steps import Step, Wanted, take_step
 from zakai.app.estimation.workers import Check
 from zakai.app.sessions.ledger import Ledger
 from zakai.app.settings import Settings
-from zakai.app.stores.protocol import Commit, Record
+from zakai.app.stores.protocol import PASSING, Commit, Record
 from zakai.app.wire.decode import Observation
 from zakai.app.wire.shapes import LARGEST_SEQ
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import DataError, RowError, ZakaiError
 from zakai.filters.posterior.questions import Question
+from zakai.filters.stepping.journal import MOST_ROWS_BACK
 from zakai.filters.stepping.slab import NOWHERE, Slab
 from zakai.filters.stepping.track import Track
 
@@ -55,6 +56,7 @@ class Session:
         self._is_track_stale = False
         self._envelope = 0, b"", b""  # of its snapshots from the slab, while they have this length
         self._stored_rows = record.rows
+        self._state_bytes = len(record.state)
         self._ledger = Ledger(record, served, settings, self._track.settled.rows_seen)
 
     @property
@@ -88,7 +90,13 @@ class Session:
     @property
     def room(self) -> int:
         """How many more rows it may take before the store catches up."""
-        return self.settings.max_unstored_rows - (self.rows - self._stored_rows)
+        most = min(self.settings.max_unstored_rows, self.served.rows_in_commit)
+        return most - (self.rows - self._stored_rows)
+
+    @property
+    def commit_bytes(self) -> int:
+        """About how large its next commit will be."""
+        return self._state_bytes + (self.rows - self.last_record.rows) * self.served.record_bytes
 
     def enter(self, host: Host) -> None:
         """Move its state into the slot that it holds, if it suits the slab."""
@@ -115,27 +123,21 @@ class Session:
             )
         return held + 1 if seq is None else seq if seq > held else None
 
-    def is_quick(self, observation: Observation) -> bool:
-        """Whether these rows will probably take so little time that no thread is needed."""
-        track, times, served = self.track, observation.rows.times, self.served
-        state, supervisor = track.state, served.filter.supervisor
-        if track.prior and not state:
-            return False
-        start = state.time if state else times[0] if track.t0 is None else track.t0
-        held = sum(len(point.entries) for point in state.open_spans) if state else 0
-        return bool(
-            len(times) + held <= served.quick_rows
-            and times[-1] - start <= served.quick_gap
-            and supervisor.is_quick(state.belief if state else supervisor.prior)
-        )
-
     def compute(
         self, observation: Observation, seq: int, questions: Sequence[Question], check: Check
     ) -> Step:
         """Changes nothing, so it may run in a thread, fail, or be thrown away. Leave first."""
         rows, track = observation.rows, self._track
         tags = seq if observation.seqs is None else observation.seqs
-        wanted = Wanted(observation.each, questions, self.settings.history_rows, self.max_gap)
+        most = self.served.rows_in_commit
+        if track.lateness and len(rows.times) > (limit := max(8 * most, MOST_ROWS_BACK)):
+            raise DataError(
+                f"rows: with lateness, one message of this model may have {limit:,}; send them in "
+                "smaller batches",
+                "too_many_rows",
+            )
+        kept = min(self.settings.history_rows, most)
+        wanted = Wanted(observation.each, questions, kept, self.max_gap)
         try:
             return take_step(self.served.filter, track, rows, tags, wanted, check)
         except RowError as error:
@@ -152,7 +154,7 @@ class Session:
         ledger, settled = self._ledger, step.track.settled
         self._track = step.track
         if step.restore_point:
-            ledger.keep(seq, step.restore_point)
+            ledger.begin_again(seq, step.restore_point)
         if ledger.add(step.history, step.replies, seq, step.track.rows_seen, settled.rows_seen):
             ledger.keep(seq, settled)
 
@@ -181,11 +183,11 @@ class Session:
     def has_changes(self) -> bool:
         return self.ledger.has_changes and not self.ended
 
-    def record(self) -> Record:
+    def record(self, with_past: bool = True) -> Record:
         """As it would be stored now."""
         ledger = self.ledger
         if not self.host:
-            return ledger.record(self.served.snapshots.encode(self._track))
+            return ledger.record(self.served.snapshots.encode(self._track, with_past))
         numbers = self.host.slab.numbers(self.slot)
         if self._envelope[0] != len(numbers[1]):
             self._envelope = len(numbers[1]), *self.served.snapshots.envelope(self.track)
@@ -193,10 +195,13 @@ class Session:
 
     def take_commit(self) -> Commit:
         """All that has been accepted since the last call."""
-        record = self.record()
+        # A writer with no socket would have to filter again at each of its visits.
+        record = self.record(with_past=self.writer.endswith(PASSING))
+        self._state_bytes = len(record.state)
         self.commits, self.touched = self.commits + 1, record.updated
         is_quick = bool(self.host) or self.served.outline.dims == 1
-        return self._ledger.take_commit(self.writer, self.commits, record, is_quick)
+        needs_frames = not (is_quick or self.served.looks_back)  # whose restore points are close
+        return self._ledger.take_commit(self.writer, self.commits, record, needs_frames)
 
     def mark_stored(self, commit: Commit) -> None:
         stored = commit.record.rows - self._stored_rows

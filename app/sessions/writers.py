@@ -4,26 +4,28 @@ import logging
 import secrets
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from functools import partial
 from typing import NamedTuple
 from weakref import WeakSet
 
 from zakai.app.catalog.served import Catalog, Served
 from zakai.app.estimation.steps import Step
-from zakai.app.estimation.workers import NotQuickError, Workers, quick_only
+from zakai.app.estimation.workers import Workers
 from zakai.app.sessions.committer import Committer
 from zakai.app.sessions.locks import KeyedLocks
 from zakai.app.sessions.metrics import Metrics
 from zakai.app.sessions.residents import Residents
 from zakai.app.sessions.rewind import plan_rewind
 from zakai.app.sessions.session import Session
+from zakai.app.sessions.whole_states import made_whole
 from zakai.app.settings import Settings
 from zakai.app.stores.protocol import PASSING, Record, Store, StoreError, deleted, taken_over
 from zakai.app.wire.decode import Observation
 from zakai.filters.errors import ZakaiError, quoted
 from zakai.filters.posterior.questions import Question
 from zakai.filters.stepping.slab import NOWHERE, slab_for
+from zakai.filters.stepping.snapshot import lacks_past
 from zakai.filters.stepping.track import NormalPrior, Track
 
 log = logging.getLogger("zakai")
@@ -79,7 +81,7 @@ class Writers:
     async def resolve(self, opening: Opening) -> Session:
         """The session as a writer would find it, to try things on. Changes nothing."""
         if record := await self.record(opening.id):
-            return await self._opened(opening, record, "")
+            return await self._opened(opening, await self._whole(record), "")
         if opening.resume:
             raise deleted()
         if opening.model is None:
@@ -87,7 +89,7 @@ class Writers:
         served = await self.catalog.named(opening.model)
         track = Track(opening.t0, opening.lateness or 0.0, prior=opening.prior)
         if opening.prior:  # which may be refused
-            await self.workers.for_session(lambda check: served.filter.current(track))
+            await self.workers.for_session(served, lambda check: served.filter.current(track))
         record = _fresh(opening.id, served, track)
         return Session(record, "", served, self.settings, opening.max_gap)
 
@@ -129,7 +131,13 @@ class Writers:
             raise taken_over()
         if old:
             old.end(taken_over())
-        session = self.live[opening.id] = await self._opened(opening, record, writer)
+        if lacks_past(record.state):
+            known = draft.record()
+            is_same = (record.seq, record.latest) == (known.seq, known.latest)
+            record = record._replace(state=known.state) if is_same else record
+        session = self.live[opening.id] = await self._opened(
+            opening, await self._whole(record), writer
+        )
         log.debug("writer joined", extra={"session": session.id, "seq": session.seq})
         return session
 
@@ -143,7 +151,9 @@ class Writers:
                 self._slabless.add(served)
                 return
             on_empty = partial(self._residents.pop, served)
-            self._residents[served] = Residents(slab, self.committer, self.metrics, on_empty)
+            self._residents[served] = Residents(
+                slab, served, self.committer, self.metrics, on_empty
+            )
         self._residents[served].admit(session)
 
     def residents(self, served: Served) -> Residents | None:
@@ -213,14 +223,16 @@ class Writers:
                 await self.committer.flush(live)
             if not (record := await self.store.load(session_id)):
                 raise unknown_session(session_id)
-            draft = await self._opened(opening, record, "")
+            draft = await self._opened(opening, await self._whole(record), "")
             if not await plan_rewind(self.store, draft, time):  # refuses before it unseats anyone
                 return record, 0
             async with self._visit(opening, draft) as session:
                 before = session.rows
                 if plan := await plan_rewind(self.store, session, time):
                     # No time limit: these rows were accepted once, and --history-rows bounds them.
-                    track = await self.workers.for_session(partial(plan.track, session), False)
+                    track = await self.workers.for_session(
+                        session.served, plan.on(session.served), False
+                    )
                     session.rewind(track, plan.history)
                     self.committer.add(session)
         return session.last_record, before - session.rows
@@ -246,6 +258,10 @@ class Writers:
         session = self.live.get(session_id)
         if session and writer in (None, session.writer):
             session.end(reason())
+
+    async def _whole(self, record: Record) -> Record:
+        served = await self.catalog.version(record.version)
+        return await made_whole(self.store, self.workers, served, record)
 
     async def _opened(self, opening: Opening, record: Record, writer: str) -> Session:
         served = await self.catalog.version(record.version)
@@ -288,10 +304,8 @@ class Writers:
     async def _compute(
         self, session: Session, observation: Observation, seq: int, questions: Sequence[Question]
     ) -> Step:
-        if not questions and session.is_quick(observation):
-            with suppress(NotQuickError):
-                return session.compute(observation, seq, (), quick_only)
-        return await self.workers.for_session(partial(session.compute, observation, seq, questions))
+        work = partial(session.compute, observation, seq, questions)
+        return await self.workers.for_session(session.served, work)
 
     def _accept(self, session: Session, step: Step, seq: int) -> None:
         if session.ended or session.closing:

@@ -248,6 +248,9 @@ class PrefixReady(TypedDict):
 
 class Opened(SessionFields):
     type: Literal["opened"]
+    differs: NotRequired[
+        Annotated[ModelFields, Field(description="The session's model, if it is another version.")]
+    ]
 
 
 class Gone(TypedDict):

@@ -124,11 +124,14 @@ class Backoff:
         self._delay = FIRST_DELAY
 
     async def wait(self, cause: BaseException) -> None:
+        await asyncio.sleep(self.next_delay(cause))
+
+    def next_delay(self, cause: BaseException) -> float:
         self._since = self._since or time.monotonic()
         if time.monotonic() - self._since >= self.patience:
             raise Unavailable(
                 f"no luck for {self.patience:g} s ({cause}); check the server, or raise retry_for",
                 cause.code if isinstance(cause, Unavailable) else "",
             ) from cause
-        await asyncio.sleep(self._delay * random.uniform(0.5, 1))
-        self._delay = min(2 * self._delay, LONGEST_DELAY)
+        delay, self._delay = self._delay, min(2 * self._delay, LONGEST_DELAY)
+        return delay * random.uniform(0.5, 1)

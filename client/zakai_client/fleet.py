@@ -6,22 +6,20 @@ import re
 import struct
 from collections import deque
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from enum import Enum
 from itertools import islice
 from typing import Any
 
 from websockets.asyncio.client import ClientConnection
-from websockets.exceptions import ConnectionClosed
 
-from zakai_client.checks import RowChecker
-from zakai_client.connection import Endpoint, parsed, session_path
+from zakai_client.connection import Backoff, Endpoint, parsed, session_path
 from zakai_client.errors import InvalidInput, TakenOver, Unavailable, ZakaiError, error_from
-from zakai_client.messages import Estimate, Values, plain_prior, plain_row, split_row
-from zakai_client.outbox import ENVELOPE_BYTES, MOST_ROWS_IN_FRAME, check_resumed, packed
+from zakai_client.messages import Estimate, Values, plain_prior, split_row
+from zakai_client.outbox import MOST_ROWS_IN_MESSAGE, Outbox, Room, Row, packed
 from zakai_client.persistent import PersistentWriter
 
 FLEET_HEADER = struct.Struct("<4sIII")
+ROW_OVERHEAD = {False: 9, True: 42}  # bytes beside a row and its id: in a frame, and in JSON
 ID = re.compile(r"[A-Za-z0-9_][A-Za-z0-9._:@-]{0,127}")
 
 
@@ -29,24 +27,28 @@ class _Stage(Enum):
     OPENING = "asked for on this connection"
     OPEN = "taking rows"
     CLOSING = "whatever comes before the server's `closed` is stale"
+    RESTING = "the server could not store it, and it will be asked for again"
     CLOSED = "it has failed"
 
 
 class _Member:
-    """A row's seq is its number in this writer's count."""
-
     def __init__(self, session: str, asked: dict[str, Any]) -> None:
         self.id = session
         self.asked = asked
         self.stage = _Stage.OPENING
         self.is_leaving = False
-        self.checker: RowChecker | None = None  # once it has been open
-        self.stored = self.sent = self.last_row = 0
-        self.rows: deque[Any] = deque()  # after `stored`: each one's cells, or its JSON
+        self.outbox: Outbox | None = None  # once it has been open
+        self.backoff: Backoff | None = None  # while the server cannot store it
+        self.delay = 0.0  # before it is asked for again
+        self.last_row = 0
 
     def opening(self) -> str:
-        resume = self.checker is not None
+        resume = self.outbox is not None
         return json.dumps({"type": "open", "session": self.id, "resume": resume, **self.asked})
+
+    @property
+    def held(self) -> int:
+        return len(self.outbox.rows) if self.outbox else 0
 
 
 class AsyncFleet(PersistentWriter):
@@ -92,7 +94,7 @@ class AsyncFleet(PersistentWriter):
         Rows of a session that has failed are left out, so that it cannot stop the rest.
         """
         source = iter(rows)
-        while part := [dict(row) for row in islice(source, MOST_ROWS_IN_FRAME)]:
+        while part := [dict(row) for row in islice(source, MOST_ROWS_IN_MESSAGE)]:
             for row in part:  # so that they open together
                 if "session" in row and self._is_new(row["session"]):
                     self._join(row["session"], {})
@@ -121,12 +123,15 @@ class AsyncFleet(PersistentWriter):
 
     def acknowledged(self, session: str) -> int:
         """The seq up to which the session is stored, or 0 if it has not been open."""
-        return self._members[session].stored if session in self._members else 0
+        member = self._members.get(session)
+        return member.outbox.stored if member and member.outbox else 0
 
     async def release(self, session: str) -> None:
         """Store its rows, then free it here and on the server. This also forgets a failure."""
         if member := self._members.get(session):
-            await self._until(lambda: member.stage != _Stage.OPENING and not member.rows)
+            await self._until(
+                lambda: session in self.failures or bool(member.outbox and not member.held)
+            )
             member.is_leaving = True
             self._close(member)
             await self._until(lambda: self._members.get(session) is not member)
@@ -160,7 +165,7 @@ class AsyncFleet(PersistentWriter):
         member = self._members[session]
 
         def may_go_on() -> bool:
-            has_room = member.checker and self._held < self._max_held
+            has_room = member.outbox and self._held < self._max_held
             return not self._failure and bool(has_room or session in self.failures)
 
         if not may_go_on():
@@ -168,13 +173,9 @@ class AsyncFleet(PersistentWriter):
         if error := self.failures.get(session):
             self._unreported.pop(session, None)
             raise error
-        if member.is_leaving or not member.checker:
+        if member.is_leaving or not member.outbox:
             raise InvalidInput(f"session: {session!r:.60} is being released; wait for that")
-        row: Any = member.checker.cells(t, values)
-        if self._ready["rules"]["scans"]:  # which a frame cannot hold
-            seq = member.stored + len(member.rows) + 1
-            row = json.dumps({"session": session, "seq": seq, **plain_row(t, values)})
-        member.rows.append(row)
+        member.outbox.add(t, values)
         self._held, self._unsent[member] = self._held + 1, None
         self._to_send.set()
 
@@ -183,17 +184,18 @@ class AsyncFleet(PersistentWriter):
         self._to_send.set()
 
     def _close(self, member: _Member) -> None:
-        if member.stage == _Stage.CLOSED:
+        if member.stage in (_Stage.CLOSED, _Stage.RESTING):
             self._start_again(member)
         elif member.stage != _Stage.CLOSING:
             member.stage = _Stage.CLOSING
             self._request(json.dumps({"type": "close", "session": member.id}))
 
     def _fail(self, member: _Member, error: ZakaiError) -> None:
-        self._held -= len(member.rows)
-        self._opening -= member.checker is None
+        self._held -= member.held
+        self._opening -= member.outbox is None
         self.failures[member.id], self._unreported[member.id] = error, None
-        member.rows.clear()
+        if member.outbox:
+            member.outbox.rows.clear()
         self._close(member)
 
     def _start_again(self, member: _Member) -> None:
@@ -208,9 +210,6 @@ class AsyncFleet(PersistentWriter):
 
     async def _converse(self, socket: ClientConnection) -> None:
         ready = parsed(await socket.recv())
-        if self._ready and ready["columns"] != self._ready["columns"]:
-            problem = "the model was replaced by one with other columns; open another fleet"
-            raise InvalidInput(problem, "session_mismatch")
         self._ready, self._has_connected = ready, True
         self._requests.clear()
         for member in list(self._members.values()):
@@ -218,7 +217,7 @@ class AsyncFleet(PersistentWriter):
         if self._is_settled():
             self._backoff.reset()
         self._changed.set()
-        sending = asyncio.create_task(self._send_all(socket))
+        sending = asyncio.create_task(self._send_all(socket, self._next_message))
         try:
             while True:
                 await self._receive(json.loads(await socket.recv()))
@@ -226,30 +225,25 @@ class AsyncFleet(PersistentWriter):
         finally:
             sending.cancel()
 
-    async def _send_all(self, socket: ClientConnection) -> None:
-        with suppress(ConnectionClosed):  # the receiving side reports it
-            while True:
-                self._to_send.clear()
-                while message := self._requests.popleft() if self._requests else self._next_rows():
-                    await socket.send(message)
-                if not self._to_send.is_set():
-                    await self._to_send.wait()
-
-    def _next_rows(self) -> str | bytes:
-        """All that is unsent, as far as one message holds it."""
-        room = self._ready["max_message_bytes"] - ENVELOPE_BYTES
-        most = min(self._ready["max_rows"], MOST_ROWS_IN_FRAME)
-        found: list[tuple[str, int, Any]] = []
-        for member in list(islice(self._unsent, most)):
-            unsent = islice(member.rows, member.sent - member.stored, None)
-            for row in unsent if member.stage == _Stage.OPEN else ():
-                room -= len(row) + 1 if isinstance(row, str) else len(member.id) + 9 + 8 * len(row)
-                if found and (room < 0 or len(found) == most):
-                    return _message_of(found)
-                member.sent += 1
-                found.append((member.id, member.sent, row))
-            del self._unsent[member]
-        return _message_of(found) if found else self._next_rows() if self._unsent else b""
+    def _next_message(self) -> str | bytes:
+        """A request; or all that is unsent in one form, as far as one message holds it."""
+        if self._requests:
+            return self._requests.popleft()
+        room, is_json = Room(self._ready), False
+        found: list[tuple[str, int, Row]] = []
+        while self._unsent and not found:
+            for member in list(islice(self._unsent, room.rows)):
+                if (box := member.outbox) and member.stage == _Stage.OPEN:
+                    # A frame has the columns of the socket's own version of the model.
+                    needs_json = box.has_scans or box.columns != self._ready["columns"]
+                    if found and needs_json != is_json:
+                        continue
+                    is_json, overhead = needs_json, len(member.id) + ROW_OVERHEAD[needs_json]
+                    found += [(member.id, *each) for each in box.take(room, is_json, overhead)]
+                    if box.unsent:
+                        break
+                del self._unsent[member]
+        return _message_of(found) if found else b""
 
     async def _receive(self, message: dict[str, Any]) -> None:
         kind = message["type"]
@@ -266,27 +260,43 @@ class AsyncFleet(PersistentWriter):
             if kind == "opened" and member.stage == _Stage.OPENING:
                 await self._opened(member, message)
             elif kind == "closed":
-                self._start_again(member)
+                self._closed(member)
             elif kind == "error" and member.stage in (_Stage.OPENING, _Stage.OPEN):
                 self._refused(member, error_from(message))
 
     def _refused(self, member: _Member, error: ZakaiError) -> None:
-        if isinstance(error, Unavailable):
-            raise error
-        if isinstance(error, TakenOver) and member.stage == _Stage.OPEN:
+        if isinstance(error, Unavailable):  # perhaps only its own shard; the others go on
+            member.backoff = member.backoff or Backoff(self._backoff.patience)
+            member.delay = member.backoff.next_delay(error)
+            self._close(member)
+        elif isinstance(error, TakenOver) and member.stage == _Stage.OPEN:
             # Perhaps by our own earlier attempt, which a frozen server has only now got to.
             # It is then resumed, which is refused if there really is a rival.
             self._close(member)
         else:
             self._fail(member, error)
 
+    def _closed(self, member: _Member) -> None:
+        delay, member.delay = member.delay, 0.0
+        if not delay or member.is_leaving:
+            self._start_again(member)
+            return
+
+        def wake() -> None:
+            if member.stage == _Stage.RESTING:  # else a new connection has asked already
+                self._start_again(member)
+
+        member.stage = _Stage.RESTING
+        asyncio.get_running_loop().call_later(delay, wake)
+
     async def _opened(self, member: _Member, opened: dict[str, Any]) -> None:
-        if member.checker is None:
-            member.checker = RowChecker(self._ready | opened, self._options["max_gap"])
-            member.stored, member.last_row = opened["seq"], opened["rows"]
+        if member.outbox is None:
+            described = self._ready | opened.get("differs", {}) | opened
+            member.outbox = Outbox(described, self._options["max_gap"])
+            member.last_row = opened["rows"]
             self._opening -= 1
         try:
-            check_resumed(opened["seq"], member.stored, member.stored + len(member.rows))
+            member.outbox.check_resumed(opened["seq"])
             # Rows that were stored while their estimates were lost on the way are not sent again.
             path, last = session_path(member.id), opened["rows"]
             for missed in await self._endpoint.history(path, member.last_row, last, True):
@@ -294,15 +304,15 @@ class AsyncFleet(PersistentWriter):
         except ZakaiError as error:
             self._refused(member, error)
             return
-        self._acknowledge(member, opened["seq"])
-        member.stage, member.sent, self._unsent[member] = _Stage.OPEN, member.stored, None
+        self._held -= member.outbox.resume(opened["seq"])
+        member.backoff = member.backoff if member.held else None
+        member.stage, self._unsent[member] = _Stage.OPEN, None
         self._to_send.set()
 
     def _acknowledge(self, member: _Member, seq: int) -> None:
-        for _ in range(min(seq - member.stored, len(member.rows))):
-            member.rows.popleft()
-            self._held -= 1
-        member.stored = max(member.stored, seq)
+        if member.outbox:
+            self._held -= member.outbox.acknowledge(seq)
+            member.backoff = None
 
     def _keep(self, estimate: Estimate) -> None:
         member = self._members[estimate.session]
@@ -314,7 +324,8 @@ class AsyncFleet(PersistentWriter):
 def _message_of(rows: list[tuple[str, int, Any]]) -> str | bytes:
     sessions, seqs, cells = zip(*rows, strict=True)
     if isinstance(cells[0], str):
-        return f'{{"type": "batch", "rows": [{",".join(cells)}]}}'
+        texts = (f'{{"session": "{session}", "seq": {seq}, {row[1:]}' for session, seq, row in rows)
+        return f'{{"type": "batch", "rows": [{",".join(texts)}]}}'
     ids = "\n".join(sessions).encode()
     header = FLEET_HEADER.pack(b"ZKM1", len(rows), len(cells[0]) - 1, len(ids))
     return header + ids + packed("Q", seqs) + packed("d", *zip(*cells, strict=True))

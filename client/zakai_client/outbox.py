@@ -1,21 +1,22 @@
-"""The writer's side of the protocol, with no I/O: number, batch, keep and resend rows."""
+"""One session's side of the protocol, with no I/O: number, keep and resend its rows."""
 
 import json
-import struct
+import math
 import sys
 from array import array
 from collections import deque
-from collections.abc import Iterable
-from itertools import chain
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice
 from typing import Any
 
 from zakai_client.checks import RowChecker
 from zakai_client.errors import DataLost, TakenOver
 from zakai_client.messages import Values, plain_row
 
-FRAME_HEADER = struct.Struct("<4sIQII")
-MOST_ROWS_IN_FRAME = 4096
-ENVELOPE_BYTES = 100  # around a JSON message's rows
+MOST_ROWS_IN_MESSAGE = 4096
+ENVELOPE_BYTES = 100  # around a message's rows
+
+Row = list[float] | str  # its time and cells; or, if it may hold scans, its JSON
 
 
 def packed(kind: str, *columns: Iterable[Any]) -> bytes:
@@ -26,81 +27,86 @@ def packed(kind: str, *columns: Iterable[Any]) -> bytes:
     return cells.tobytes()
 
 
-def check_resumed(seq: int, stored: int, numbered: int) -> None:
-    """The session's seq after a reconnection must lie between what was acknowledged and sent."""
-    if seq < stored:
-        raise DataLost(
-            f"the server had acknowledged seq {stored} but now holds {seq}; check its "
-            "store's durability, and send the rest again from your own records"
-        )
-    if seq > numbered:
-        raise TakenOver(
-            "another writer added rows meanwhile; stop, or use another id", "taken_over"
-        )
+class Room:
+    """What is left in a message that is being filled. Its first row always fits."""
+
+    def __init__(self, ready: Mapping[str, Any]) -> None:
+        self.bytes: int = ready["max_message_bytes"] - ENVELOPE_BYTES
+        self.rows: int = min(ready["max_rows"], MOST_ROWS_IN_MESSAGE)
+        self.is_empty = True
+
+    def takes(self, size: int) -> bool:
+        if not self.is_empty and (size > self.bytes or not self.rows):
+            return False
+        self.bytes -= size
+        self.rows -= 1
+        self.is_empty = False
+        return True
 
 
 class Outbox:
-    """A row's seq is its number in this writer's count; a frame has that of its last row."""
+    """A row's seq is its number in this writer's count, which goes on from the session's own."""
 
-    def __init__(self, ready: dict[str, Any], each: bool, max_gap: float | None = None) -> None:
-        self.each = each
-        self.checker = RowChecker(ready, max_gap)
-        self.width = 1 + len(ready["columns"])
-        self.stored: int = ready["seq"]
-        self.numbered = self.stored
+    def __init__(self, opened: Mapping[str, Any], max_gap: float | None = None) -> None:
+        """`opened` describes the session and its model, as `ready` does."""
+        self.columns: list[str] = opened["columns"]
         # Scans go as JSON, since a binary frame would join those that share a time.
-        self.has_scans = bool(ready.get("rules", {}).get("scans"))
-        self.waiting: deque[Any] = deque()  # each row's cells, or its JSON
-        self.unacknowledged: deque[tuple[int, int, bytes]] = deque()  # seq, rows, frame
-        self.held = 0  # rows in both
-        self._fit(ready)
+        self.has_scans = bool(opened.get("rules", {}).get("scans"))
+        self.stored: int = opened["seq"]
+        self.sent: int = self.stored  # on this connection
+        self.rows: deque[Row] = deque()  # after `stored`
+        self._checker = RowChecker(opened, max_gap)
+        self._ever_sent = self.stored
 
-    def _fit(self, ready: dict[str, Any]) -> None:
-        room = (ready["max_message_bytes"] - FRAME_HEADER.size) // (8 * self.width)
-        self.most_bytes = ready["max_message_bytes"] - ENVELOPE_BYTES
-        self.frame_rows = max(min(ready["max_rows"], room, MOST_ROWS_IN_FRAME), 1)
+    @property
+    def unsent(self) -> int:
+        return self.stored + len(self.rows) - self.sent
 
     def add(self, t: float, values: Values) -> None:
-        cells = self.checker.cells(t, values)
-        self.waiting.append(json.dumps(plain_row(t, values)) if self.has_scans else cells)
-        self.held += 1
+        cells = self._checker.cells(t, values)
+        self.rows.append(json.dumps(plain_row(t, values)) if self.has_scans else cells)
 
-    def next_frame(self) -> bytes:
-        """Everything that is waiting, as far as one frame holds it."""
-        if self.has_scans:
-            return self._next_text()
-        rows = [self.waiting.popleft() for _ in range(min(len(self.waiting), self.frame_rows))]
-        self.numbered += len(rows)
+    def take(self, room: Room, as_json: bool, overhead: int = 0) -> Iterator[tuple[int, Row]]:
+        """The next rows with their seqs, while they fit. Each counts as sent once it is given."""
+        for kept in islice(self.rows, self.sent - self.stored, None):
+            row = self._json(kept) if as_json else kept
+            if not room.takes(overhead + (len(row) + 1 if as_json else 8 * len(row))):
+                return
+            self.sent += 1
+            self._ever_sent = max(self._ever_sent, self.sent)
+            yield self.sent, row
 
-        header = FRAME_HEADER.pack(b"ZKB1", self.each, self.numbered, len(rows), self.width - 1)
-        self.unacknowledged.append(
-            (self.numbered, len(rows), header + packed("d", *zip(*rows, strict=True)))
-        )
-        return self.unacknowledged[-1][2]
-
-    def _next_text(self) -> bytes:
-        rows = [self.waiting.popleft()]
-        room = self.most_bytes - len(rows[0])
-        while (
-            self.waiting
-            and len(rows) < self.frame_rows
-            and (room := room - len(self.waiting[0]) - 1) > 0
-        ):
-            rows.append(self.waiting.popleft())
-        self.numbered += len(rows)
-        head = json.dumps({"type": "observe", "seq": self.numbered, "each": self.each})
-        message = f'{head[:-1]}, "rows": [{",".join(rows)}]}}'.encode()
-        self.unacknowledged.append((self.numbered, len(rows), message))
-        return message
-
-    def acknowledge(self, seq: int) -> None:
+    def acknowledge(self, seq: int) -> int:
+        """Returns how many rows that frees."""
+        freed: int = min(max(seq - self.stored, 0), len(self.rows))
+        for _ in range(freed):
+            self.rows.popleft()
         self.stored = max(self.stored, seq)
-        while self.unacknowledged and self.unacknowledged[0][0] <= seq:
-            self.held -= self.unacknowledged.popleft()[1]
+        self.sent = max(self.sent, self.stored)
+        return freed
 
-    def resume(self, ready: dict[str, Any]) -> list[bytes]:
-        """The frames to send again after a reconnection."""
-        check_resumed(ready["seq"], self.stored, self.numbered)
-        self.acknowledge(ready["seq"])
-        self._fit(ready)
-        return [frame for _, _, frame in self.unacknowledged]
+    def check_resumed(self, seq: int) -> None:
+        """After a reconnection its seq must lie between what was acknowledged and sent."""
+        if seq < self.stored:
+            raise DataLost(
+                f"the server had acknowledged seq {self.stored} but now holds {seq}; check its "
+                "store's durability, and send the rest again from your own records"
+            )
+        if seq > self._ever_sent:
+            raise TakenOver(
+                "another writer added rows meanwhile; stop, or use another id", "taken_over"
+            )
+
+    def resume(self, seq: int) -> int:
+        """All after that seq is to be sent again. Returns how many rows that frees."""
+        self.check_resumed(seq)
+        freed = self.acknowledge(seq)
+        self.sent = self.stored
+        return freed
+
+    def _json(self, row: Row) -> str:
+        if isinstance(row, str):
+            return row
+        cells = zip(self.columns, row[1:], strict=True)
+        values = {name: None if math.isinf(x) else x for name, x in cells if not math.isnan(x)}
+        return json.dumps({"t": row[0], "values": values})

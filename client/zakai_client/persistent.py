@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any, Self
 
 from websockets.asyncio.client import ClientConnection
+from websockets.exceptions import ConnectionClosed
 
 from zakai_client.connection import CONNECTION_FAULTS, Backoff, Endpoint
 from zakai_client.errors import InvalidInput, ZakaiError
@@ -69,6 +70,17 @@ class PersistentWriter:
     async def _converse(self, socket: ClientConnection) -> None:
         """Over one connection."""
         raise NotImplementedError
+
+    async def _send_all(
+        self, socket: ClientConnection, next_message: Callable[[], str | bytes]
+    ) -> None:
+        """`next_message` gives an empty one when there is nothing to send."""
+        with suppress(ConnectionClosed):  # the receiving side reports it
+            while True:
+                self._to_send.clear()
+                while message := next_message():
+                    await socket.send(message)
+                await self._to_send.wait()
 
     def _check_open(self) -> None:
         if not self._has_connected:

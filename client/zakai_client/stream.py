@@ -1,12 +1,13 @@
 """The writer of one session."""
 
 import asyncio
+import json
+import struct
 from collections.abc import Iterable
-from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from websockets.asyncio.client import ClientConnection
-from websockets.exceptions import ConnectionClosed
 
 from zakai_client.connection import (
     FIRST_DELAY,
@@ -16,8 +17,10 @@ from zakai_client.connection import (
 )
 from zakai_client.errors import TakenOver
 from zakai_client.messages import AnyRow, Estimate, Values, split_row
-from zakai_client.outbox import Outbox
+from zakai_client.outbox import MOST_ROWS_IN_MESSAGE, Outbox, Room, packed
 from zakai_client.persistent import PersistentWriter
+
+FRAME_HEADER = struct.Struct("<4sIQII")
 
 
 class AsyncStream(PersistentWriter):
@@ -54,11 +57,11 @@ class AsyncStream(PersistentWriter):
         """Queue rows in turn. At a bad one this raises, and those before it stay queued."""
         box = self._box
         for row in rows:
-            if self._failure or box.held >= self._max_held:
-                await self._until(lambda: not self._failure and box.held < self._max_held)
+            if self._failure or len(box.rows) >= self._max_held:
+                await self._until(lambda: not self._failure and len(box.rows) < self._max_held)
             box.add(*split_row(row))
             self._to_send.set()
-            if len(box.waiting) % box.frame_rows == 0:
+            if box.unsent % MOST_ROWS_IN_MESSAGE == 0:
                 await asyncio.sleep(0)
 
     async def flush(self) -> Estimate | None:
@@ -73,23 +76,22 @@ class AsyncStream(PersistentWriter):
         return self._outbox
 
     def _is_settled(self) -> bool:
-        return not self._box.held and not self._is_recovering
+        return not self._box.rows and not self._is_recovering
 
     async def _converse(self, socket: ClientConnection) -> None:
         ready = parsed(await socket.recv())
-        again = []
         if self._outbox is None:
-            self._outbox = Outbox(ready, self._each, self._options["max_gap"])
+            self._outbox = Outbox(ready, self._options["max_gap"])
             self._options["resume"], self._has_connected = "true", True
             self._last_row = ready["rows"]
         else:
             self._is_recovering = self._is_recovering or ready["rows"] > self._last_row
-            again = self._outbox.resume(ready)
+            self._outbox.resume(ready["seq"])
             await self._recover_estimates(ready["rows"])
-        if not again:
+        if not self._outbox.rows:
             self._backoff.reset()
         self._changed.set()
-        sending = asyncio.create_task(self._send_frames(socket, again))
+        sending = asyncio.create_task(self._send_all(socket, partial(self._next_message, ready)))
         try:
             while True:
                 self._receive(parsed(await socket.recv()))
@@ -110,15 +112,17 @@ class AsyncStream(PersistentWriter):
                 self._receive(estimate)
         self._is_recovering = False
 
-    async def _send_frames(self, socket: ClientConnection, again: list[bytes]) -> None:
-        with suppress(ConnectionClosed):  # the receiving side reports it
-            for frame in again:
-                await socket.send(frame)
-            while True:
-                while self._box.waiting:
-                    await socket.send(self._box.next_frame())
-                self._to_send.clear()
-                await self._to_send.wait()
+    def _next_message(self, ready: dict[str, Any]) -> str | bytes:
+        """All that is unsent, as far as one message holds it. It has the seq of its last row."""
+        box = self._box
+        rows: list[Any] = [row for _, row in box.take(Room(ready), box.has_scans)]
+        if not rows:
+            return b""
+        if box.has_scans:
+            head = json.dumps({"type": "observe", "seq": box.sent, "each": self._each})
+            return f'{head[:-1]}, "rows": [{",".join(rows)}]}}'
+        header = FRAME_HEADER.pack(b"ZKB1", self._each, box.sent, len(rows), len(box.columns))
+        return header + packed("d", *zip(*rows, strict=True))
 
     def _receive(self, message: dict[str, Any]) -> None:
         if message["type"] == "ack":

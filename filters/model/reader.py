@@ -4,6 +4,7 @@ import tomllib
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 from zakai.filters.channels.base import Channel
@@ -115,11 +116,12 @@ def _read(source: Source, name: str) -> Model:
     states = tuple(_state(key, table) for key, table in described("states", plain).items())
     bounds = {state.name: Bounds(state.range, state.boundary) for state in states}
     jumps = tuple(read_jump(*jump, variables, bounds) for jump in described("jumps", named).items())
-    channels = tuple(
+    columns = (
         column
         for key, table in described("channels", named).items()
         for column in read_channel(key, table, variables, bounds)
     )
+    channels = tuple(islice(columns, MAX_ENTRIES["channels"] + 1))  # one too many is refused
     _check_columns(channels, inputs)
     correlation = read_correlation(root.table("prior"), {s.name: s.prior for s in states})
     solver = _solver(root.table("solver"))
@@ -226,7 +228,7 @@ def _check_columns(channels: Sequence[Channel], inputs: Collection[str]) -> None
             raise ModelError(f"{path}: the name is also in [{owners[channel.name]}]; rename one")
         owners[channel.name] = channel.path
     if len(channels) > (most := MAX_ENTRIES["channels"]):
-        raise ModelError(f"channels: there are {len(channels)} columns; keep at most {most}")
+        raise ModelError(f"channels: there are over {most} columns; keep at most {most}")
 
 
 def _state(name: str, table: Table) -> State:

@@ -14,7 +14,10 @@ from zakai.filters.solvers.particle.solver import JUMPING_SUBSTEPS, LARGE_COUNT,
 from zakai.filters.solvers.protocol import Belief, Layout, Plan, Solver, try_segment
 
 FINEST = {1: 512, 2: 96, 3: 40}  # functions on an axis, by dimension: about 0.1 s to build
+FOLLOWED_JUMPS = 2000  # in a step; particles take about a second over so many
 NORMAL_SERIES = 3  # terms on an axis that hold a normal density exactly
+
+Check = Callable[[], None]  # is called before each try, and may raise
 
 
 class Mender:
@@ -37,19 +40,19 @@ class Mender:
         """The faults at which its solver should stop. After a failure, most await a review."""
         return self._always_mended if belief.vector[Header.UNMENDED] else self.usually_mendable
 
-    def take(self, belief: Belief, segment: Floats, out: Floats) -> Belief | None:
+    def take(self, belief: Belief, segment: Floats, out: Floats, check: Check) -> Belief | None:
         """Leaves `belief` as it is. None if the density is lost."""
-        trial, stop = try_segment(self.solvers, belief, segment, out, self.mendable(belief))
+        trial, stop = self._try(belief, segment, out, check, self.mendable(belief))
         if stop == Stop.DONE:
             return trial
         if belief.layout.is_normal_sum and stop == Stop.LOST and not self._may_leave_sum:
             return None
-        taken, finest = self._on_finer_layouts(belief, stop, segment, out)
+        taken, finest = self._on_finer_layouts(belief, stop, segment, out, check)
         if not taken and self.plan.may_move:
-            taken = self._by_another_method(belief, stop, segment, out)
+            taken = self._by_another_method(belief, stop, segment, out, check)
         if taken or (stop == Stop.LOST and not self.is_exact):
             return taken
-        return self._flagged(finest, segment, out)
+        return self._flagged(finest, segment, out, check)
 
     def finer(self, layout: Layout) -> Iterator[Layout]:
         """The same range with more functions. Only the planned layout has a scheme's matrices."""
@@ -70,7 +73,7 @@ class Mender:
             )
 
     def _on_finer_layouts(
-        self, belief: Belief, stop: int, segment: Floats, out: Floats
+        self, belief: Belief, stop: int, segment: Floats, out: Floats, check: Check
     ) -> tuple[Belief | None, Belief]:
         """The result if one succeeds, and the belief on the finest that was tried."""
         finest = belief
@@ -78,13 +81,13 @@ class Mender:
             if stop != Stop.TOO_SHARP:
                 break
             finest = moved(self.solvers, belief, layout) or finest
-            trial, stop = try_segment(self.solvers, finest, segment, out, self.mendable(belief))
+            trial, stop = self._try(finest, segment, out, check, self.mendable(belief))
             if stop == Stop.DONE:
                 return trial, finest
         return None, finest
 
     def _by_another_method(
-        self, belief: Belief, stop: int, segment: Floats, out: Floats
+        self, belief: Belief, stop: int, segment: Floats, out: Floats, check: Check
     ) -> Belief | None:
         if belief.layout.axes and self.is_exact:
             planned = self.plan.layout
@@ -92,7 +95,7 @@ class Mender:
             layout = planned if planned.method == "adaptive" else normal
         elif self.refuge and belief.layout.method != "mesh":
             there = moved(self.solvers, belief, self.refuge)
-            return there and self.take(there, segment, out)
+            return there and self.take(there, segment, out, check)
         elif belief.layout.method == "lattice" and stop != Stop.LOST and self._has_few(belief):
             layout = Layout("particle", usual_count(self.model), (), JUMPING_SUBSTEPS)
         elif stop != Stop.LOST or self.is_exact:
@@ -102,15 +105,24 @@ class Mender:
         there = moved(self.solvers, belief, layout)
         if not (there and self.solvers(layout).holds(there.vector)):
             return None
-        trial, stop = try_segment(self.solvers, there, segment, out, self.mendable(belief))
+        trial, stop = self._try(there, segment, out, check, self.mendable(belief))
         return trial if stop == Stop.DONE else None
+
+    def _try(
+        self, belief: Belief, segment: Floats, out: Floats, check: Check, mendable: int
+    ) -> tuple[Belief, int]:
+        check()
+        return try_segment(self.solvers, belief, segment, out, mendable)
 
     def _has_few(self, belief: Belief) -> bool:
         """Whether particles can afford to follow each of its jumps."""
-        return bool(self.solvers(belief.layout).cloud(belief.vector).points.max() < LARGE_COUNT)
+        model, (points, masses) = self.model, self.solvers(belief.layout).cloud(belief.vector)
+        scope = {**dict(zip(model.with_regime.state_names, points, strict=True)), **model.inputs}
+        rates = [jump.rate.evaluate({**scope, "t": 0.0}) @ masses for jump in model.jumps]
+        return bool(points.max() < LARGE_COUNT and sum(rates) * model.solver.step < FOLLOWED_JUMPS)
 
-    def _flagged(self, belief: Belief, segment: Floats, out: Floats) -> Belief | None:
+    def _flagged(self, belief: Belief, segment: Floats, out: Floats, check: Check) -> Belief | None:
         """The last resort: go on with the fault, which the solver then flags."""
-        trial, stop = try_segment(self.solvers, belief, segment, out, self._always_mended)
+        trial, stop = self._try(belief, segment, out, check, self._always_mended)
         trial.vector[Header.UNMENDED] = 1
         return trial if stop == Stop.DONE else None

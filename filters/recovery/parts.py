@@ -73,7 +73,3 @@ class PartsSupervisor(Supervisor):
             for part, supervisor in self.parts
         )
         return other
-
-    def is_quick(self, belief: Belief) -> bool:
-        each = zip(self.parts, belief.parts, strict=False)
-        return bool(belief.parts) and all(own.is_quick(held) for (_, own), held in each)

@@ -21,7 +21,7 @@ from zakai.filters.kernels.segments import (
     Column,
 )
 from zakai.filters.model.description import Model
-from zakai.filters.recovery.mending import Mender
+from zakai.filters.recovery.mending import Check, Mender
 from zakai.filters.solvers.judgement import (
     HEADER,
     IMPOSSIBLE,
@@ -57,15 +57,15 @@ class Restart:
         z = np.concatenate([half, -half], axis=1)
         self._probes = np.linalg.solve(np.linalg.cholesky(z @ z.T / z.shape[1]), z)
 
-    def take(self, belief: Belief, segment: Floats, out: Floats) -> Belief:
+    def take(self, belief: Belief, segment: Floats, out: Floats, check: Check) -> Belief:
         silent = self.editor.motion_only(
             segment, segment[Column.START], segment[Column.LEAD] + segment[Column.LAG]
         )
         doubt, cause = RESTART_DOUBT, 0
-        predicted = self.mender.take(belief, silent, out)
+        predicted = self.mender.take(belief, silent, out, check)
         if predicted is None:  # a density that has decayed into ringing may be the cause
             predicted, cause = (
-                self.mender.take(self._normal(belief, 1.0), silent, out),
+                self.mender.take(self._normal(belief, 1.0), silent, out, check),
                 Flag.UNDER_RESOLVED,
             )
         if predicted is None:  # the motion itself cannot be followed
@@ -79,7 +79,7 @@ class Restart:
         result = None
         if belief.vector[Header.REJECTIONS] or not cause & Flag.OUTLIER:
             result = self._widen(
-                predicted, segment, out, 1 if belief.vector[Header.REJECTIONS] else 0
+                predicted, segment, out, check, 1 if belief.vector[Header.REJECTIONS] else 0
             )
         if result is None:
             result = predicted.copy()
@@ -103,7 +103,9 @@ class Restart:
         )
         return result
 
-    def _widen(self, belief: Belief, segment: Floats, out: Floats, least: int) -> Belief | None:
+    def _widen(
+        self, belief: Belief, segment: Floats, out: Floats, check: Check, least: int
+    ) -> Belief | None:
         readings = segment.copy()
         readings[[Column.START, Column.LEAD, Column.LAG]] = (
             segment[Column.START] + segment[Column.LEAD] + segment[Column.LAG],
@@ -113,7 +115,7 @@ class Restart:
         previous = 0.0
         for power in range(least, WIDENINGS + 1):
             wide = self._normal(belief, WIDENING**power)
-            result = self.mender.take(wide, readings, out)
+            result = self.mender.take(wide, readings, out, check)
             if result is not None and not int(out[-1]) & Flag.OUTLIER:
                 return result
             spread = float(np.trace(self._moments(wide)[1]))

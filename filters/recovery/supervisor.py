@@ -200,7 +200,7 @@ class Supervisor:
             if stop != Stop.DONE:
                 check()
                 self._refuse_if_too_large(belief, stop, index)
-                belief = self._recover(belief, stop, segments[index], out[index])
+                belief = self._recover(belief, stop, segments[index], out[index], check)
                 index += 1
                 if layout.replays and (belief := self._with_past(belief)).past:
                     return self._take(belief, segments[index:], out[index:], check)
@@ -216,11 +216,6 @@ class Supervisor:
         """The faults at which a solver stops, unless an earlier one could not be mended."""
         return int(self._mender.usually_mendable)
 
-    def is_quick(self, belief: Belief) -> bool:
-        """Whether a few segments will probably take only their share of `stride`."""
-        is_planned = belief.layout is self.plan.layout or belief.layout == self.plan.layout
-        return is_planned and belief.past is None and self._planned.is_quick(belief.vector)
-
     def _refuse_if_too_large(self, belief: Belief, stop: int, index: int) -> None:
         """No restart would help a lattice, and one that was named may not give way."""
         is_named = self.model.solver.method == belief.layout.method == "lattice"
@@ -232,10 +227,12 @@ class Supervisor:
                 "numerical_failure",
             )
 
-    def _recover(self, belief: Belief, stop: int, segment: Floats, out: Floats) -> Belief:
+    def _recover(
+        self, belief: Belief, stop: int, segment: Floats, out: Floats, check: Callable[[], None]
+    ) -> Belief:
         may_mend = stop != Stop.LOST or self._mender.is_exact
-        mended = self._mender.take(belief, segment, out) if may_mend else None
-        belief = mended or self._restart.take(belief, segment, out)
+        mended = self._mender.take(belief, segment, out, check) if may_mend else None
+        belief = mended or self._restart.take(belief, segment, out, check)
         belief.vector[Header.REVIEW_CLOCK] = -FIRST_REVIEW
         if belief.layout.method != self.plan.layout.method:
             _mark_substituted(out[None])

@@ -139,10 +139,6 @@ class Solver(Protocol):
         """About how many operations a segment takes from this density."""
         return STRIDE_WORK / self.stride + SEGMENT_WORK
 
-    def is_quick(self, vector: Floats) -> bool:
-        """Whether `stride` holds for this density."""
-        return True
-
     def holds(self, vector: Floats) -> bool:
         """Whether this layout represents the density with room to spare."""
         ...

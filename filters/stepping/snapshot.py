@@ -31,6 +31,20 @@ from zakai.filters.stepping.journal import Checkpoint
 from zakai.filters.stepping.track import Clock, FilterState, NormalPrior, SpanStart, Track
 
 MAGIC = b"ZKS2"
+_LIGHT = "lacks_past"  # the first key of a header, if it does
+
+
+def lacks_past(data: bytes) -> bool:
+    return data.startswith(b'{"%s"' % _LIGHT.encode(), 8)
+
+
+def _has_past(belief: Belief) -> bool:
+    return belief.past is not None or any(part.past is not None for part in belief.parts)
+
+
+def _without_past(state: FilterState) -> FilterState:
+    parts = tuple(part._replace(past=None) for part in state.belief.parts)
+    return state._replace(belief=state.belief._replace(parts=parts, past=None))
 
 
 def _listed(fields: Fields) -> str:
@@ -72,9 +86,14 @@ class Snapshots:
         self._prior = _listed({"mean": (dims,), "covariance": (dims, dims)})
         self._belief_header = lru_cache(maxsize=256)(self._describe_belief)
 
-    def encode(self, track: Track) -> bytes:
+    def encode(self, track: Track, with_past: bool = True) -> bytes:
+        """Without the past of a belief that looks back, it serves readers but no writer."""
         tables: list[Floats] = []
-        return self._header(track, tables) + _numbers(tables)
+        if with_past or not (track.state and _has_past(track.state.belief)):
+            return self._header(track, tables) + _numbers(tables)
+        recent = tuple(Checkpoint(_without_past(state), rows) for state, rows in track.recent)
+        light = track._replace(state=_without_past(track.state), recent=recent)
+        return self._header(light, tables, _LIGHT) + _numbers(tables)
 
     def envelope(self, track: Track) -> tuple[bytes, bytes]:
         """What stands before and after the numbers of the clock, the belief and the tallies.
@@ -85,8 +104,9 @@ class Snapshots:
         tables: list[Floats] = []
         return self._header(track, tables), _numbers(tables[3:])
 
-    def _header(self, track: Track, tables: list[Floats]) -> bytes:
+    def _header(self, track: Track, tables: list[Floats], mark: str = "") -> bytes:
         header: dict[str, Any] = {
+            **({mark: True} if mark else {}),
             "t0": track.t0,
             "lateness": track.lateness,
             "state": track.state and self._describe(track.state, tables),

@@ -21,7 +21,7 @@ from zakai_client import (
     TakenOver,
     Unavailable,
 )
-from zakai_client.outbox import Outbox
+from zakai_client.outbox import Outbox, Room
 
 
 def test_a_server_kill_is_invisible(tmp_path, models, store_options):
@@ -160,13 +160,14 @@ def test_a_store_that_went_back_is_reported():
         "max_rows": 2,
         "max_message_bytes": 999,
     }
-    outbox = Outbox(ready, True)
+    outbox = Outbox(ready)
     for t in range(3):
         outbox.add(t, {"y": 0})
-    frames = [outbox.next_frame(), outbox.next_frame()]
-    assert outbox.resume(ready | {"seq": 7}) == frames[1:]
+    messages = [list(outbox.take(Room(ready), as_json=False)) for _ in range(2)]
+    assert outbox.resume(7) == 2
+    assert list(outbox.take(Room(ready), as_json=False)) == messages[1] == [(8, [2.0, 0.0])]
     with pytest.raises(DataLost):
-        outbox.resume(ready)
+        outbox.resume(5)
 
 
 def test_flat_rows_are_used_and_strange_keys_refused(sqlite_server, name):

@@ -27,7 +27,9 @@ def test_a_circular_orbit_comes_round_after_two_hundred_turns():
     time = 400 * np.pi + np.pi / 4
     lag = 3e-7 * time  # by Kepler's third law, a speed that is greater by δ leaves it 3 δ t behind
     result = model.filter({"t": [time], "fix": [np.nan]}, t0=0)
-    assert result.mean[0] == pytest.approx(np.array([1, 1, -1, 1]) / 2**0.5, abs=0.05 * lag / 2**0.5)
+    assert result.mean[0] == pytest.approx(
+        np.array([1, 1, -1, 1]) / 2**0.5, abs=0.05 * lag / 2**0.5
+    )
     assert result.variance[0, :2].sum() ** 0.5 == pytest.approx(lag, rel=2e-3)
     assert not any(result.flags)
 

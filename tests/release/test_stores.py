@@ -41,6 +41,7 @@ REFINED = [
     ("0.2.0", "recovery-particles"),
     ("0.2.0", "recovery-resting"),
     ("0.2.0", "distributions-auto"),
+    ("0.2.0", "regimes"),
     ("0.2.0", "distributions-mixture"),
 ]
 

@@ -126,7 +126,8 @@ class LookBack:
         if belief.layout == self.usual:
             return USUAL_ALARM * self.tolerance
         assert belief.past is not None
-        return max(SINGLE_ALARM * self.tolerance, DOUBT_GROWTH * belief.past.doubt_at_look)
+        least, left = SINGLE_ALARM * self.tolerance, belief.past.doubt_at_look
+        return least if left < SINGLE_DOUBT * self.tolerance else DOUBT_GROWTH * left
 
     def _until_boundary(self, belief: Belief) -> int:
         """Segments that may be taken before a stretch ends, or the next one needs attention."""

@@ -202,9 +202,6 @@ class MeshSolver(Solver):
     def work(self, vector: Floats) -> float:
         return NUMBER_WORK * len(vector)
 
-    def is_quick(self, vector: Floats) -> bool:
-        return len(vector) <= self.longest_quick
-
     def holds(self, vector: Floats) -> bool:
         return True
 

@@ -62,6 +62,7 @@ MOST_INTEGRALS = 8  # each is a coordinate of every component
 NUMBER_WORK = 2000.0  # operations in a segment, for each number in a belief
 ROOMIER = 4  # times as many components, on a fine layout
 SEAM_REACH = 8.0  # deviations of a periodic state, which must fit in its period
+FEW_COORDINATES = 10  # with more, a component's cost grows as their cube
 FEW_ENOUGH = 8  # components, for a row to take well under a millisecond
 
 
@@ -92,7 +93,8 @@ class MixtureSolver(NormalSumSolver):
         self.coordinates = len(eq.states) + len(spans)
         self.circles = eq.circles[: self.dims]
         self.tuning = self._tuning()
-        self.stride = 128  # the kernel returns sooner if its work is heavy
+        # The kernel also returns sooner if its work is heavy.
+        self.stride = max(round(128 * min(FEW_COORDINATES / self.coordinates, 1.0) ** 3), 1)
         self._first = COVERED + len(spans)
         component = 2 + self.coordinates * (self.coordinates + 2)
         self.longest_quick = self._first + FEW_ENOUGH * component
@@ -262,9 +264,6 @@ class MixtureSolver(NormalSumSolver):
 
     def work(self, vector: Floats) -> float:
         return NUMBER_WORK * len(vector)
-
-    def is_quick(self, vector: Floats) -> bool:
-        return len(vector) <= self.longest_quick
 
     def doubt(self, vector: Floats) -> float:
         return float(vector[Entry.DOUBT])

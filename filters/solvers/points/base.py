@@ -24,7 +24,6 @@ from zakai.filters.solvers.points.nodes import (
 from zakai.filters.solvers.protocol import Cloud, Fields, Layout, Solver
 
 NUMBER_WORK = 500.0  # operations in a segment, for each number in a belief
-QUICK_NODES = 300  # for a row to take well under a millisecond
 
 
 class PointSolver(Solver):
@@ -76,9 +75,6 @@ class PointSolver(Solver):
 
     def work(self, vector: Floats) -> float:
         return NUMBER_WORK * len(vector)
-
-    def is_quick(self, vector: Floats) -> bool:
-        return len(vector) - self._first <= QUICK_NODES * (len(self.eq.states) + 2)
 
     def holds(self, vector: Floats) -> bool:
         return True

@@ -248,9 +248,6 @@ class LatticeSolver(PointSolver):
         masses = np.exp(logs[kept] - logs.max())
         return self.fresh(points[:, kept].astype(float), masses, np.ones(self.dims), is_prior)
 
-    def is_quick(self, vector: Floats) -> bool:
-        return False
-
     def _passage(self, vector: Floats, segment: Floats, keeps: bool) -> _Passage:
         for may_count in (True, False) if self.editor.has_spans(segment) else (False,):
             passage = _Passage(self, self.nodes(vector), segment, keeps)

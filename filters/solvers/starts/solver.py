@@ -127,9 +127,6 @@ class StartsSolver(RecursiveSolver):
     def marginal(self, vector: Floats, states: tuple[int, ...], axes: list[Floats]) -> Floats:
         return smoothed_histogram(self.cloud(vector), states, axes)
 
-    def is_quick(self, vector: Floats) -> bool:
-        return False
-
     def doubt(self, vector: Floats) -> float:
         return self._doubt(self.named(vector))
 
