@@ -17,6 +17,7 @@ class Flag(IntEnum):
     UNDEFINED_FORMULA = 128
     ZERO_SPAN = 256
     MODEL_MISFIT = 512
+    ASSOCIATION_CUT = 1024
 
 
 # Not a flag: another method took the row. The filter counts this bit, and then clears it.
@@ -45,6 +46,8 @@ ADVICE = {
     "Give rows distinct times, or an earlier t0.",
     "model_misfit": "Recent readings scatter much more or much less than the model predicts. "
     "Check the noise levels and rates, or estimate them with zakai fit.",
+    "association_cut": "So many targets were close together that likely ways to match them with "
+    "detections were dropped. Labels there may have been swapped, and variances may be too small.",
 }
 
 

@@ -31,6 +31,7 @@ from zakai.filters.solvers.slices.solver import (
     suits_slices,
 )
 from zakai.filters.solvers.starts.solver import starts_layout, suits_starts
+from zakai.filters.solvers.targets.solver import targets_layout
 from zakai.precompute.budget import Budget, OverBudgetError
 from zakai.precompute.fixed_layouts import (
     MOST_DECAYING,
@@ -79,6 +80,9 @@ class Candidate(NamedTuple):
 
 def choose_plan(model: Model, progress: Progress, share: float = 1.0) -> tuple[Plan, Solvers]:
     """For the model as one whole, with this share of the usual work."""
+    if model.targets:
+        reason = "the model has many targets, each a sum of normals"
+        return Plan(targets_layout(model), reason=reason), Solvers(model, movable=False)
     chooser = _Chooser(model, progress, share * MOST_WORK)
     try:
         plan = chooser.plan()

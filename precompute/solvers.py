@@ -23,6 +23,7 @@ from zakai.filters.solvers.mixture.splitting import PIECES
 from zakai.filters.solvers.protocol import Layout, Plan, Solver
 from zakai.filters.stepping.filter import Filter
 from zakai.filters.stepping.parts import PartsFilter
+from zakai.filters.stepping.targets import TargetsFilter, TargetsSupervisor
 from zakai.precompute.budget import Budget
 from zakai.precompute.chaos import index_count
 from zakai.precompute.matrices import Progress, build_operators, is_dense, silent
@@ -44,7 +45,7 @@ def memory_limit() -> int:
 def memory_needed(model: Model, layout: Layout) -> int:
     """About how many bytes building and running the layout takes."""
     dims, size = len(model.states), layout.size
-    if layout.is_normal_sum:
+    if layout.is_normal_sum or layout.method == "targets":
         return 8 * PIECES * size * (dims + 2) * (4 * dims + 600)
     if layout.method == "mesh":
         return MESH_BYTES
@@ -145,6 +146,8 @@ class Solvers:
 
     def filter(self, plan: Plan) -> Filter:
         check_memory(self.model, plan.layout)
+        if self.model.targets:
+            return TargetsFilter(TargetsSupervisor(self.model, self.eq, plan, self))
         return Filter(Supervisor(self.model, self.eq, plan, self))
 
 

@@ -6,9 +6,11 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.base import Channel
+from zakai.filters.channels.scan import ScanColumn
 from zakai.filters.errors import ModelError
 from zakai.filters.formulas.graph import LARGEST_RESULT, REGIME, VALUE, Requirement
 from zakai.filters.model.description import Model, State
+from zakai.filters.model.targets import MAX_TARGETS, Targets, check_method_for_targets
 
 _POINTS_PER_AXIS = {1: 1025, 2: 65, 3: 17, 4: 9, 5: 5}
 SCATTERED_POINTS = 2048  # beyond five states, from axes of five
@@ -22,6 +24,8 @@ def check_formulas(model: Model) -> None:
     for regime in model.regimes:
         for requirement in regime.requirements(step, is_discrete):
             _check(model, requirement, scope)
+    if model.targets:
+        _check_targets(model, model.targets, scope)
     for channel in model.channels:
         own = {**scope, VALUE: _readings(channel, np.size(scope[REGIME]))}
         for requirement in channel.requirements():
@@ -40,6 +44,27 @@ def check_formulas(model: Model) -> None:
                 f"{channel.path}.noise: is zero, which only a linear, normal model allows; make it "
                 "positive"
             )
+
+
+def _check_targets(model: Model, targets: Targets, scope: dict[str, float | Floats]) -> None:
+    check_method_for_targets(model.solver.method)
+    is_discrete = model.motion.is_discrete
+    for requirement in targets.requirements(is_discrete):
+        _check(model, requirement, scope)
+    in_step = targets.birth * (1 if is_discrete else model.solver.step)
+    for key, amount in (("initial", targets.initial), ("birth", in_step)):
+        if amount > MAX_TARGETS:
+            raise ModelError(
+                f"targets.{key}: gives {amount:,.0f} targets at once; keep at most "
+                f"{MAX_TARGETS:,}, with a session for each part of the area"
+            )
+    leads = [c for c in model.channels if isinstance(c, ScanColumn) and not c.place]
+    random = np.random.default_rng(0)
+    for lead, clutter in zip(leads, targets.clutter, strict=True):
+        names = [channel.name for channel in model.channels if channel.path == lead.path]
+        inside = (random.uniform(*ends, SCATTERED_POINTS) for ends in lead.region)
+        readings = {**model.inputs, **dict(zip(names, inside, strict=False))}
+        _check(model, Requirement(f"{clutter.path}.clutter", clutter.density, 0.0), readings)
 
 
 def _may_be_exact(model: Model) -> bool:

@@ -18,6 +18,7 @@ from zakai.filters.formulas.parser import Syntax
 from zakai.filters.model.jumps import Jump, is_whole
 from zakai.filters.model.priors import Prior
 from zakai.filters.model.regimes import Regime, switch_jumps
+from zakai.filters.model.targets import Targets, check_method_for_targets
 from zakai.filters.motion.base import Motion
 from zakai.filters.motion.diffusion import Diffusion
 
@@ -100,6 +101,7 @@ class Model:
     names: Names = field(default_factory=Names)
     time_unit: str = ""
     data: Mapping[str, Any] = field(default_factory=dict)  # how its files are read
+    targets: Targets | None = None  # the rest then describes each one of them
 
     @cached_property
     def text(self) -> str:
@@ -239,6 +241,8 @@ class Model:
         """The same model under another method. A size meant for another kind is dropped."""
         if method not in METHODS:
             raise ModelError(f"method: unknown method {quoted(method)}; {suggest(method, METHODS)}")
+        if self.targets:
+            check_method_for_targets(method)
         solver = replace(self.solver, method=method)
         if (method == "adaptive") != (self.solver.method == "adaptive") and (
             "auto" not in (method, self.solver.method) or all(s.range for s in self.states)

@@ -70,6 +70,8 @@ def independent_parts(model: Model) -> tuple[Part, ...]:
     """
     options = model.solver
     is_sized = options.size or options.basis or options.components or options.particles
+    if model.targets:
+        return ()
     if options.method != "auto" or is_sized or len(model.states) == 1 or model.is_linear_gaussian:
         return ()
     groups = _joined(model, _ties(model))

@@ -30,6 +30,7 @@ from zakai.filters.model.families import written_out
 from zakai.filters.model.jumps import read_jump
 from zakai.filters.model.prior_forms import Bounds, read_correlation, read_prior
 from zakai.filters.model.regimes import read_parameters, read_regimes, regime_parameters
+from zakai.filters.model.targets import as_one_target_sees, read_targets, refuse_learning
 from zakai.filters.model.times import SECONDS_IN
 from zakai.filters.motion.kinds import read_motion
 
@@ -84,7 +85,9 @@ def _blaming(place: str) -> Iterator[None]:
 def _read(source: Source, name: str) -> Model:
     parameters: dict[str, Formula] = {}
     root = Table(source.keys, "", Names(parameters, {}, source.parsed))
-    root.allow("format", "description", "time_unit", "data", *MAX_ENTRIES, "prior", "solver")
+    root.allow(
+        "format", "description", "time_unit", "data", *MAX_ENTRIES, "prior", "targets", "solver"
+    )
     if root.content.get("format", FORMAT) != FORMAT:
         raise root.error("format", f"this release reads format {FORMAT}; upgrade zakai")
     description = root.content.get("description", "")
@@ -116,9 +119,14 @@ def _read(source: Source, name: str) -> Model:
     states = tuple(_state(key, table) for key, table in described("states", plain).items())
     bounds = {state.name: Bounds(state.range, state.boundary) for state in states}
     jumps = tuple(read_jump(*jump, variables, bounds) for jump in described("jumps", named).items())
+    sensors, targets = described("channels", named), None
+    if "targets" in root.content:
+        targets = read_targets(root.table("targets").under(named), sensors, variables, inputs)
+        sensors = {key: as_one_target_sees(table) for key, table in sensors.items()}
+    refuse_learning(sensors)
     columns = (
         column
-        for key, table in described("channels", named).items()
+        for key, table in sensors.items()
         for column in read_channel(key, table, variables, bounds)
     )
     channels = tuple(islice(columns, MAX_ENTRIES["channels"] + 1))  # one too many is refused
@@ -143,6 +151,7 @@ def _read(source: Source, name: str) -> Model:
         names=named,
         time_unit=unit,
         data=data,
+        targets=targets,
     )
     check_formulas(model)
     return model

@@ -15,6 +15,8 @@ from zakai.filters.model.prior_forms import Bounds, read_correlation, read_prior
 
 def with_prior(model: Model, prior: Any) -> Model:
     """`prior` has a mean and a covariance: under those keys, as attributes, or as a pair."""
+    if model.targets:
+        raise DataError("prior: targets are born from the model's own priors; set them there")
     dims = len(model.states)
     wanted = f"give a mean of {dims} numbers, and a covariance of {dims} by {dims}"
     try:

@@ -14,6 +14,15 @@ from zakai.filters.rows import LEFT_OUT, NULL, Rows, with_detections
 
 NO_DETECTION = -math.inf  # in a flat table: a scan that saw nothing
 MAX_NUMBERS_IN_ROW = 16_000  # over all its scans, so that a stored record's width fits 16 bits
+MAX_DETECTIONS_OF_MANY, MAX_NUMBERS_OF_MANY = 20_000, 200_000  # the same, with [targets]
+
+
+def most_detections(model: Model) -> int:
+    return MAX_DETECTIONS_OF_MANY if model.targets else MAX_DETECTIONS
+
+
+def most_numbers(model: Model) -> int:
+    return MAX_NUMBERS_OF_MANY if model.targets else MAX_NUMBERS_IN_ROW
 
 
 def scan_columns(model: Model) -> list[range]:
@@ -52,14 +61,13 @@ def with_scans(model: Model, rows: Rows, lists: Mapping[int, Mapping[int, Any]])
             )
             raise RowError(int(row), problem)
         sizes += np.maximum(lengths, 0).sum(axis=1)
-        for row in np.flatnonzero((lengths[:, 0] > MAX_DETECTIONS) | (sizes > MAX_NUMBERS_IN_ROW))[
-            :1
-        ]:
+        most, most_in_row = most_detections(model), most_numbers(model)
+        remedy = "split the area" if model.targets else "keep those nearest the target"
+        for row in np.flatnonzero((lengths[:, 0] > most) | (sizes > most_in_row))[:1]:
             raise RowError(
                 int(row),
                 f"{names[0]}: {lengths[row, 0]:,} detections are over the limit of "
-                f"{MAX_DETECTIONS:,} in a scan, or {MAX_NUMBERS_IN_ROW:,} numbers in a row; keep "
-                "those nearest the target",
+                f"{most:,} in a scan, or {most_in_row:,} numbers in a row; {remedy}",
                 "too_large",
             )
     return Rows(rows.times, with_detections(rows.values, lists))

@@ -102,7 +102,8 @@ def _channel() -> Schema:
         "marks": (_named(_table(_sample_keys())), "Samples that come with each event."),
         "detection": (_FORMULA, "The chance that a scan sees the target."),
         "clutter": (_FORMULA, "False alarms for each unit volume of the columns."),
-        "region": (_list(_PAIR), "Where false alarms fall, for simulate and fit."),
+        "region": (_list(_PAIR), "Where false alarms fall; with [targets], the field of view."),
+        "learn_clutter": ({"type": "boolean"}, "With [targets]: clutter is only a first guess."),
     }
     return _table(keys, "kind")
 
@@ -131,6 +132,14 @@ _LOOKUP = _table(
     },
     "x",
     "values",
+)
+_TARGETS = _table(
+    {
+        "initial": (_FORMULA, "The expected number at t0. Default 0."),
+        "birth": (_FORMULA, "New targets in a unit of time, or in a discrete step."),
+        "death": (_FORMULA, "A rate; in discrete time, a chance."),
+        "within": ({"type": "string"}, "A condition. A target that fails it at a row is gone."),
+    }
 )
 _SOLVER = _table(
     {
@@ -175,6 +184,7 @@ def model_schema() -> Schema:
         "time_unit": ({"enum": list(SECONDS_IN)}, "Of t, which then counts from 1970."),
         "data": (_table(reading), "How the model's data files are read."),
         "prior": (correlation, "What ties the states' priors."),
+        "targets": (_TARGETS, "The model describes each of an unknown number of targets."),
         "solver": (_SOLVER, "How it is filtered."),
     }
     head = {"$schema": "http://json-schema.org/draft-07/schema#", "title": "zakai model file"}

@@ -13,7 +13,7 @@ from zakai.filters.posterior.products import factors_of
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.judgement import Header
 from zakai.filters.solvers.mesh.solver import MeshSolver
-from zakai.filters.solvers.normal_sums import NormalSumSolver
+from zakai.filters.solvers.normal_sums import NormalSumViews
 from zakai.filters.solvers.points.base import PointSolver
 from zakai.filters.solvers.protocol import Belief
 from zakai.filters.stepping.estimates import Density
@@ -80,7 +80,7 @@ def axis_for(
         upper = min(max(upper, held.max(initial=mean[index]) + cell), basis.upper)
         if count > basis.size / 4:  # narrow peaks far apart need the basis's own resolution
             count = max(count, min(2 * round((upper - lower) / cell) + 1, 4 * count))
-    if isinstance(solver, NormalSumSolver) and not state.period:
+    if isinstance(solver, NormalSumViews) and not state.period:
         least, most, typical = solver.extent(belief.vector, index)
         margin = (deviations - 4) * typical
         lower, upper = least - margin, most + margin

@@ -22,7 +22,7 @@ from zakai.filters.posterior.products import factors_of, product_rule
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
 from zakai.filters.solvers.mesh.solver import MeshSolver
-from zakai.filters.solvers.normal_sums import NormalSumSolver, even_points
+from zakai.filters.solvers.normal_sums import NormalSumViews, even_points
 from zakai.filters.solvers.points.base import PointSolver
 from zakai.filters.solvers.protocol import Belief, Cloud
 from zakai.filters.stepping.track import FilterState
@@ -151,7 +151,7 @@ def fine_rule(supervisor: Supervisor, belief: Belief, states: tuple[int, ...]) -
         factors = factors_of(supervisor, belief, states)
         return product_rule(factors, [fine_rule(own, held, at) for own, held, at, _ in factors])
     solver = supervisor.solvers(belief.layout)
-    if isinstance(solver, NormalSumSolver):
+    if isinstance(solver, NormalSumViews):
         return solver.fine_rule(belief.vector, states)
     if isinstance(solver, PointSolver | MeshSolver):
         points, masses = solver.fine_rule(belief.vector, states)

@@ -13,6 +13,7 @@ from zakai.filters.solvers.points.lattice import LatticeSolver
 from zakai.filters.solvers.protocol import Layout, Solver
 from zakai.filters.solvers.slices.solver import SlicesSolver
 from zakai.filters.solvers.starts.solver import StartsSolver
+from zakai.filters.solvers.targets.solver import TargetsSolver
 
 SOLVERS: dict[str, type[Solver]] = {
     **dict.fromkeys(FIXED_METHODS, FixedSolver),
@@ -23,6 +24,7 @@ SOLVERS: dict[str, type[Solver]] = {
     "lattice": LatticeSolver,
     "adaptive": AdaptiveSolver,
     "particle": ParticleSolver,
+    "targets": TargetsSolver,
 }
 
 

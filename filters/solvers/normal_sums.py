@@ -82,7 +82,9 @@ def _spread_widely(dims: int, count: int) -> tuple[Floats, Floats]:
     return z, 1 / np.sum(ratios, axis=0)
 
 
-class NormalSumSolver(Solver):
+class NormalSumViews(Solver):
+    """A solver whose density can be looked at as a sum of normals."""
+
     def __init__(self, model: Model, eq: Equations, layout: Layout) -> None:
         self.model = model
         self.eq = eq
@@ -91,30 +93,6 @@ class NormalSumSolver(Solver):
 
     @abstractmethod
     def parts(self, vector: Floats) -> NormalSum: ...
-
-    @abstractmethod
-    def from_sum(self, parts: NormalSum) -> Floats: ...
-
-    @abstractmethod
-    def smooth_back(
-        self,
-        vector: Floats,
-        segments: Floats,
-        later: Floats,
-        out: Floats,
-        follow: Follow,
-        each: bool,
-    ) -> Iterator[tuple[int, Floats]]:
-        """From the filter's vector before the segments, and the smoothed one after them.
-
-        Replaces the moments in `out`, and adds flags. With `each`, it yields every segment's
-        index and smoothed vector, backwards. Last comes the smoothed vector before them all, with
-        an index that no segment has.
-        """
-
-    def normal(self, mean: Floats, covariance: Floats) -> Floats:
-        parts, count = NormalSum(np.ones(1), mean[None], covariance[None]), self.eq.regimes
-        return self.from_sum(parts.in_regimes(np.full(count, 1 / count)) if count else parts)
 
     def holds(self, vector: Floats) -> bool:
         return True
@@ -171,6 +149,34 @@ class NormalSumSolver(Solver):
                 places = np.ix_(*(place for place, _ in images))
                 density[places] += heights[k] * np.exp(-sum(map(np.square, z)) / 2)
         return density
+
+
+class NormalSumSolver(NormalSumViews):
+    """And whose state is no more than that sum."""
+
+    @abstractmethod
+    def from_sum(self, parts: NormalSum) -> Floats: ...
+
+    @abstractmethod
+    def smooth_back(
+        self,
+        vector: Floats,
+        segments: Floats,
+        later: Floats,
+        out: Floats,
+        follow: Follow,
+        each: bool,
+    ) -> Iterator[tuple[int, Floats]]:
+        """From the filter's vector before the segments, and the smoothed one after them.
+
+        Replaces the moments in `out`, and adds flags. With `each`, it yields every segment's
+        index and smoothed vector, backwards. Last comes the smoothed vector before them all, with
+        an index that no segment has.
+        """
+
+    def normal(self, mean: Floats, covariance: Floats) -> Floats:
+        parts, count = NormalSum(np.ones(1), mean[None], covariance[None]), self.eq.regimes
+        return self.from_sum(parts.in_regimes(np.full(count, 1 / count)) if count else parts)
 
 
 def _images(state: State, axis: Floats, mean: float, sd: float) -> list[tuple[Ints, Floats]]:

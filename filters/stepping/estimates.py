@@ -16,6 +16,7 @@ class Estimates:
     t: Floats
     table: Floats
     regime_names: tuple[str, ...] = ()
+    listings: Floats | None = None  # of tracks, if the model has targets; see stepping.listings
 
     def __len__(self) -> int:
         return len(self.t)

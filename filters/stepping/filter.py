@@ -34,6 +34,8 @@ CHUNK_ROWS = 2048  # at a time, so that their segments stay in the processor's c
 
 PRIORS_KEPT = 64  # so that one that was just checked need not be placed on a basis again
 
+OVERFLOW = "the estimate would overflow; check the row's time and values, and the model's units"
+
 Check = Callable[[], None]  # is called before anything slow, and may raise
 
 
@@ -82,6 +84,10 @@ class Filter:
         other.supervisor = self.supervisor.starting_from(with_prior(self.model, prior))
         other._witness = self._witness and self._witness.with_prior(prior)
         return other
+
+    def listing_from(self, min_existence: float) -> "Filter":
+        """One whose estimates list tracks down to this existence, if the model has targets."""
+        return self
 
     def for_track(self, track: Track) -> "Filter":
         """The one that starts from this track's prior."""
@@ -135,8 +141,10 @@ class Filter:
         else:
             state, table = self._take(check, state, rows)
             track = track.at(state)
-        estimates = Estimates(self.model.state_names, rows.times, table, self.model.regime_names)
-        return Applied(track, rows, tags, estimates)
+        return Applied(track, rows, tags, self.estimates_of(rows.times, table))
+
+    def estimates_of(self, times: Floats, table: Floats) -> Estimates:
+        return Estimates(self.model.state_names, times, table, self.model.regime_names)
 
     def update(self, track: Track, rows: Rows) -> tuple[Track, Floats]:
         """`apply` with less to do: for contiguous rows, and a track that takes none late."""
@@ -186,12 +194,7 @@ class Filter:
             except RowError as error:
                 raise RowError(start + error.row, error.problem, error.code) from None
             if (row := tally(self.eq.channels, segments, run.clock, fit, out)) >= 0:
-                raise RowError(
-                    start + row,
-                    "the estimate would overflow; check the row's time and values, and the "
-                    "model's units",
-                    "numerical_failure",
-                )
+                raise RowError(start + row, OVERFLOW, "numerical_failure")
         witness = None
         if self._witness and state.witness:
             check()

@@ -59,4 +59,4 @@ def take_keeping(
         or state.rows_seen - journal[1].state.rows_seen >= MOST_ROWS_BACK
     ):
         journal.forget(0)
-    return track._replace(state=state, recent=tuple(journal)), np.concatenate(tables)
+    return track._replace(state=state, recent=tuple(journal)), stacked(tables)

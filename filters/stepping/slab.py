@@ -305,6 +305,8 @@ def slab_for(model_filter: Filter) -> Slab | None:
     supervisor, layout = model_filter.supervisor, model_filter.plan.layout
     if supervisor.parts or supervisor.gates or model_filter.plan.is_witnessed:
         return None
+    if model_filter.model.targets:
+        return None
     if model_filter.validator.conditions or model_filter.plan.looks_back:
         return None
     solver = supervisor.solvers(layout)

@@ -123,7 +123,7 @@ def run_segments(
     done, stop, work, is_own = 0, 0, 0.0, False
     while done < len(segments) and work < MOST_WORK_IN_CALL:
         step = Step(problem.plain, segments[done], blank(FINDINGS), effort)
-        _begin(step, state)
+        begin_step(step, state)
         head, count = scratch_vector(effort, first), (len(state) - first) // width
         mix = scratch(effort, count, width_for(form.dims))
         assign(head, state[:first])
@@ -152,7 +152,7 @@ def run_segments(
 
 
 @leaf
-def _begin(step: Step, head: Vector) -> None:
+def begin_step(step: Step, head: Vector) -> None:
     form, effort = step.form.content, step.effort
     effort.used = 0
     effort.work = effort.forgetting = effort.roughness = 0.0

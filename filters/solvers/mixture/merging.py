@@ -205,7 +205,7 @@ def _merge_if_cheap(
             step.effort.absorbed += weight_of(mix, k)
         kept.spent[partner] = least / 2  # errors of several merges partly cancel
         used, direction = step.effort.used, scratch_vector(step.effort, form.dims)
-        _merge(form.code.merged, mix[partner], mix[k], direction)
+        merge_into(form.code.merged, mix[partner], mix[k], direction)
         doubt = form.tuning.merge_doubt * min(math.sqrt(error), WORST_ERROR)
         perturb(mix[partner], form.dims, direction, doubt, least > form.tuning.merge_bar)
         step.effort.used = used
@@ -224,7 +224,7 @@ def _share_regime(step: Step, mix: Mixture, j: int, k: int) -> bool:
 
 
 @deferred_leaf
-def _merge(code: int, one: Vector, other: Vector, direction: Vector) -> None:
+def merge_into(code: int, one: Vector, other: Vector, direction: Vector) -> None:
     shares, logs = on_stack(2), on_stack(2)
     for side in range(2):
         ratio = decay(-abs(one[side] - other[side]))  # the lighter weight over the heavier

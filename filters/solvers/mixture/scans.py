@@ -81,7 +81,7 @@ def weigh_scan(step: Step, task: Task, sensor: Sensor, mix: Mixture) -> Mixture:
         read_detection(eq.channels, segment, lead, detection, factor.reading)
         share = decay(guesses[detection] + odds - whole)
         if sensor.is_linear:
-            _weigh_linear_branch(step, task, share, odds, part)
+            weigh_linear_branch(step, task, share, odds, part)
         else:
             part = weigh_branch(step, task, share, part)
         result = joined(effort, result, part)
@@ -110,7 +110,7 @@ def _gated(step: Step, mix: Mixture, bounds: Vector, least: float) -> Mixture:
 
 
 @deferred
-def _weigh_linear_branch(step: Step, task: Task, share: float, odds: float, part: Mixture) -> None:
+def weigh_linear_branch(step: Step, task: Task, share: float, odds: float, part: Mixture) -> None:
     factor, effort, forgotten = task.factors[0], step.effort, step.effort.forgetting
     for c in range(factor.lead, factor.lead + step.form.content.eq.channels[factor.lead].width):
         update_linearly(step, task, c, factor.reading, part)
@@ -133,7 +133,7 @@ def _gates(step: Step, sensor: Sensor, mix: Mixture, detail: Matrix) -> Gates:
         peak = typical = log_interest(mix, k) - width * math.log(math.tau) / 2
         for i in range(width):
             rows = detail[ROWS_OF_COLUMN * i :]
-            predicted = _predicted(rows, k * each, each, channels[lead + i].period, margin)
+            predicted = predicted_column(rows, k * each, each, channels[lead + i].period, margin)
             means[i] = predicted.mean
             variances[i] = predicted.variance
             peak -= math.log(predicted.least_sd)
@@ -153,7 +153,9 @@ def _gates(step: Step, sensor: Sensor, mix: Mixture, detail: Matrix) -> Gates:
 
 
 @leaf
-def _predicted(rows: Matrix, first: int, count: int, period: float, margin: float) -> Prediction:
+def predicted_column(
+    rows: Matrix, first: int, count: int, period: float, margin: float
+) -> Prediction:
     """From `count` points of equal weight."""
     signals, origin = rows[Detail.SIGNAL.value], rows[Detail.SIGNAL.value, first]
     mean = square = noise = 0.0
