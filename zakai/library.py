@@ -18,16 +18,18 @@ from zakai.filters.model.files import read_model
 from zakai.filters.model.reader import parse_model, with_parameters
 from zakai.filters.model.scan_rows import values_of
 from zakai.filters.model.simulation import Simulator
+from zakai.filters.model.target_simulation import TargetSimulator
 from zakai.filters.posterior.smoother import smooth
 from zakai.filters.rows import Rows
 from zakai.filters.stepping import filter as stepping
 from zakai.filters.stepping.estimates import Density
+from zakai.filters.stepping.listings import checked_existence
 from zakai.filters.stepping.track import Track
 from zakai.learning.fitting import FitResult, fit
 from zakai.live import Estimate, Filter
 from zakai.precompute.artifacts import load_filter
 from zakai.progress import bar, say
-from zakai.results import Forecast, Result, html_table
+from zakai.results import Forecast, Result, TrackResult, html_table
 from zakai.tables import rows_from, split_by
 
 __all__ = [
@@ -99,13 +101,27 @@ class Model:
         with bar(self.name) as shown:
             return load_filter(self._model, lambda text: say(shown, f"{self.name}: {text}"))
 
-    def start(self, t0: Any = None, *, prior: Any = None, time_unit: str | None = None) -> Filter:
+    def start(
+        self,
+        t0: Any = None,
+        *,
+        prior: Any = None,
+        time_unit: str | None = None,
+        min_existence: float | None = None,
+    ) -> Filter:
         """A filter that takes one row at a time."""
         dating = Dating(time_unit or self._model.time_unit)
-        return Filter(self._filter, None if t0 is None else dating.time("t0", t0), dating, prior)
+        start, least = None if t0 is None else dating.time("t0", t0), self._least(min_existence)
+        return Filter(self._filter, start, dating, prior, least)
+
+    def _least(self, min_existence: Any) -> float:
+        return checked_existence(min_existence, bool(self._model.targets))
 
     def filter(self, data: Any = None, /, *, t0: Any = None, **columns: Any) -> Result:
-        """Each row's estimate from the rows up to it. Options: `prior`, `time_unit`, `empty`."""
+        """Each row's estimate from the rows up to it.
+
+        Options: `prior`, `time_unit`, `empty` and `min_existence`.
+        """
         return self._run(False, *self._read(data, t0, columns))
 
     def smooth(self, data: Any = None, /, *, t0: Any = None, **columns: Any) -> Result:
@@ -170,16 +186,21 @@ class Model:
         if "prior" in columns and "prior" not in self._model.columns:
             raise DataError("prior: a fit starts from the model's own; set it there")
         names = free.split(",") if isinstance(free, str) else free
-        _, rows, start, _ = self._read(data, t0, columns)
+        _, rows, start, *_ = self._read(data, t0, columns)
         with bar(self.name) as shown:
             return fit(self._model, rows, names, bounds, start, partial(say, shown))
 
     def simulate(self, steps: int, seed: int = 0) -> tuple[dict[str, Floats], Floats]:
-        """Columns that `filter` takes, from t = 0, and the true state at each row."""
+        """Columns that `filter` takes, from t = 0, and the true state at each row.
+
+        With targets, the truth has a line for each one at each row: t, its number, its states.
+        """
         if not 1 <= steps <= 10**6:
             raise DataError(f"steps: is {steps}; give 1 to 1,000,000")
-        rows, path = Simulator(self._model, seed).run(steps)
-        model, columns = self._model, {"t": rows.times}
+        model = self._model
+        rows, path = (TargetSimulator if model.targets else Simulator)(model, seed).run(steps)
+        path = path[:, : 2 + len(model.states)] if model.targets else path
+        columns = {"t": rows.times}
         listed = [
             values_of(model, cells) for cells in (rows.values.tolist() if model.has_scans else ())
         ]
@@ -192,17 +213,23 @@ class Model:
 
     def _read(
         self, data: Any, t0: Any, keywords: Mapping[str, Any]
-    ) -> tuple[Any, Rows, float | None, Dating]:
+    ) -> tuple[Any, Rows, float | None, Dating, float]:
         """A keyword that is one of the model's columns is that, and no option."""
         columns = dict(keywords)
-        prior, unit, empty = (
+        prior, unit, empty, least = (
             None if name in self._model.columns else columns.pop(name, None)
-            for name in ("prior", "time_unit", "empty")
+            for name in ("prior", "time_unit", "empty", "min_existence")
         )
         rows, dating = rows_from(self._model, data, columns, unit or self._model.time_unit, empty)
         if not len(rows.times):
             raise DataError("t: there are no rows; give at least one")
-        return prior, rows, None if t0 is None else dating.time("t0", t0), dating
+        return (
+            prior,
+            rows,
+            None if t0 is None else dating.time("t0", t0),
+            dating,
+            self._least(least),
+        )
 
     def _run(
         self,
@@ -211,10 +238,11 @@ class Model:
         rows: Rows,
         t0: float | None,
         dating: Dating,
+        min_existence: float,
         is_watched: bool = True,
     ) -> Result:
         model_filter, label = (
-            self._filter.with_prior(prior),
+            self._filter.with_prior(prior).listing_from(min_existence),
             f"{self.name}: {len(rows.times):,} rows",
         )
         with bar(label, is_wanted=is_watched) as shown:
@@ -224,6 +252,8 @@ class Model:
             else:
                 applied = model_filter.apply(Track(t0), rows, 0, check)
                 state, estimates = model_filter.current(applied.track), applied.estimates
+        if self._model.targets:
+            return TrackResult(estimates, model_filter, state, dating, min_existence, rows)
         return Result(estimates, model_filter, state, dating)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -17,6 +17,7 @@ from zakai.filters.model.scan_rows import with_scans
 from zakai.filters.model.times import dates_of
 from zakai.filters.rows import LARGEST_VALUE, LEFT_OUT, NULL, Rows
 from zakai.filters.stepping import filter as stepping
+from zakai.filters.stepping.listings import COUNT, MOMENTS, USUAL_EXISTENCE, TrackShape
 from zakai.filters.stepping.slab import slab_for
 from zakai.filters.stepping.solo import Solo
 from zakai.filters.stepping.track import Track
@@ -77,13 +78,44 @@ class Estimate:
         return f"<zakai.Estimate at {when}: {', '.join(parts)}>"
 
 
+class TrackEstimate(Estimate):
+    """Of a model with targets. Its `mean` and `variance` are those of one drawn from them all."""
+
+    __slots__ = ("count", "tracks")
+
+    def __init__(
+        self,
+        t: float,
+        row: Floats,
+        names: tuple[tuple[str, ...], ...],
+        dating: Dating,
+        min_existence: float,
+    ) -> None:
+        shape = TrackShape(len(names[0]), names[1])
+        own, listing = np.split(row, [shape.width - MOMENTS + 2])
+        super().__init__(t, own, names, dating)
+        self.count = float(listing[COUNT])
+        self.tracks = shape.tracks(listing, min_existence)
+
+    def __repr__(self) -> str:
+        when = f"t = {self.t:g}" if self.time is None else self.time
+        parts = [f"{self.count:.3g} targets expected", f"{len(self.tracks)} tracks", *self.flags]
+        return f"<zakai.Estimate at {when}: {', '.join(parts)}>"
+
+
 class Filter(Posterior):
     """Get one from `Model.start`."""
 
     def __init__(
-        self, model_filter: stepping.Filter, t0: float | None, dating: Dating, prior: Any
+        self,
+        model_filter: stepping.Filter,
+        t0: float | None,
+        dating: Dating,
+        prior: Any,
+        min_existence: float = USUAL_EXISTENCE,
     ) -> None:
-        self._filter = model_filter.with_prior(prior)
+        self._filter = model_filter.with_prior(prior).listing_from(min_existence)
+        self._min_existence = min_existence
         self._track = Track(t0)
         self._dating = dating
         self._prior = None if prior is None else self._filter.supervisor.prior_model.prior_moments
@@ -93,13 +125,15 @@ class Filter(Posterior):
     def _prepare(self) -> None:
         model = self._filter.model
         self._names = model.state_names, model.regime_names
+        self._has_targets = bool(model.targets)
         self._places = {name: place for place, name in enumerate(model.columns, 1)}  # after t
         self._blank = [LEFT_OUT] * (len(model.columns) + 1)
         self._plain_rows = 0
 
     def __getstate__(self) -> dict[str, Any]:
         own = super().__getstate__()
-        return {name: own[name] for name in ("_filter", "_track", "_dating", "_prior", "estimate")}
+        names = "_filter", "_track", "_dating", "_prior", "_min_existence", "estimate"
+        return {name: own[name] for name in names if name in own}
 
     def __setstate__(self, own: dict[str, Any]) -> None:
         super().__setstate__(own)
@@ -138,6 +172,9 @@ class Filter(Posterior):
         if row is None:
             row = self._take(np.array(cells, np.float64), lists)
         self._dating = dating
+        if self._has_targets:
+            self.estimate = TrackEstimate(t, row, self._names, dating, self._min_existence)
+            return self.estimate
         self.estimate = estimate = Estimate(t, row, self._names, dating)
         return estimate
 

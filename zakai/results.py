@@ -2,25 +2,28 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from html import escape
 from typing import Any
 
 import numpy as np
 
 from zakai.dates import Dating
-from zakai.filters.arrays import Records
+from zakai.filters.arrays import Floats, Records
 from zakai.filters.model.reader import parse_model
 from zakai.filters.model.times import dates_of
 from zakai.filters.posterior.fit_check import summarise
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.marginals import marginal, state_indices
 from zakai.filters.posterior.questions import Answer, answer, parse_questions
+from zakai.filters.rows import LEFT_OUT, Rows
 from zakai.filters.stepping.estimates import Density, Estimates
 from zakai.filters.stepping.filter import Filter
+from zakai.filters.stepping.listings import COUNT, USUAL_EXISTENCE, ListedTrack, TrackShape
 from zakai.filters.stepping.snapshot import Snapshots
 from zakai.filters.stepping.track import FilterState, Track
 from zakai.precompute.artifacts import load_filter
+from zakai.track_plots import TrackPicture
 
 MOST_DRAWN = 12  # states, unless they are named
 SHOWN_ROWS = 5
@@ -46,6 +49,7 @@ class Posterior:
     _filter: Filter
     _dating: Dating
     _track: Track
+    _min_existence = USUAL_EXISTENCE
 
     @property
     def _state(self) -> FilterState:
@@ -72,7 +76,11 @@ class Posterior:
     def forecast(self, horizon: Any) -> "Forecast":
         """A time ahead: a number, or a duration."""
         ahead = forecast(self._filter, self._state, [self._dating.time("horizon", horizon)])[0]
-        posterior = Result(ahead.estimate, self._filter, ahead.state, self._dating)
+        given, model = (ahead.estimate, self._filter, ahead.state, self._dating), self._filter.model
+        unread = Rows(ahead.estimate.t, np.full((1, len(model.columns)), LEFT_OUT))
+        posterior = (
+            TrackResult(*given, self._min_existence, unread) if model.targets else Result(*given)
+        )
         return Forecast(posterior, ahead.expected_counts, ahead.probabilities_of_none)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,6 +92,7 @@ class Posterior:
 
     def __setstate__(self, own: dict[str, Any]) -> None:
         model_filter = _filter_of(*own["_filter"]).with_prior(own.get("_prior"))
+        model_filter = model_filter.listing_from(own.get("_min_existence", USUAL_EXISTENCE))
         self.__dict__.update(own, _filter=model_filter)
         del self.__dict__["_track"]
         self._track = Snapshots(model_filter.model).decode(own["_track"])
@@ -95,7 +104,13 @@ class Result(Estimates, Posterior):
     def __init__(
         self, estimates: Estimates, model_filter: Filter, state: FilterState, dating: Dating
     ) -> None:
-        super().__init__(estimates.states, estimates.t, estimates.table, estimates.regime_names)
+        super().__init__(
+            estimates.states,
+            estimates.t,
+            estimates.table,
+            estimates.regime_names,
+            estimates.listings,
+        )
         self._filter = model_filter
         self._track = Track(state=state)
         self._dating = dating
@@ -121,7 +136,7 @@ class Result(Estimates, Posterior):
 
         frame, dating = pandas.DataFrame(self._columns()), self._dating
         if dating.is_dated:
-            frame["time"] = dates = dating.series(self.t)
+            frame["time"] = dates = dating.series(frame["t"].to_numpy())
             if dating.index_name is not None:  # a name shared with a column would be ambiguous
                 frame.index = dates.rename(
                     None if dating.index_name in (*frame, "") else dating.index_name
@@ -178,9 +193,62 @@ class Result(Estimates, Posterior):
     def _repr_html_(self) -> str:
         columns = self._columns()
         if self.time is not None:
-            columns["t"] = self.time.astype("M8[s]")
+            columns["t"] = dates_of(columns["t"], self._dating.unit).astype("M8[s]")
         rows = zip(*(column[-SHOWN_ROWS:] for column in columns.values()), strict=True)
         return html_table(f"{repr(self)[1:-1]}. The last rows:", list(columns), rows)
+
+
+class TrackResult(Result):
+    """Of a model with targets. Its `mean` and `variance` are those of one drawn from them all."""
+
+    listings: Floats
+
+    def __init__(
+        self,
+        estimates: Estimates,
+        model_filter: Filter,
+        state: FilterState,
+        dating: Dating,
+        min_existence: float,
+        rows: Rows,
+    ) -> None:
+        super().__init__(estimates, model_filter, state, dating)
+        self._min_existence = min_existence
+        self._rows = rows
+        self._shape = TrackShape(len(self.states), self.regime_names)
+
+    @property
+    def count(self) -> Floats:
+        """The expected number of targets at each row."""
+        return self.listings[:, COUNT]
+
+    @cached_property
+    def tracks(self) -> list[list[ListedTrack]]:
+        """Those of each row."""
+        return [self._shape.tracks(listing, self._min_existence) for listing in self.listings]
+
+    def _columns(self) -> dict[str, Any]:
+        rows, table = self._shape.lines(self.listings, self._min_existence)
+        columns = {name: np.asarray(cells)[rows] for name, cells in super()._columns().items()}
+        names = ["track", "existence", *list(columns)[1:-2]]
+        return (
+            {"t": columns["t"], "track": None, "existence": None}
+            | columns
+            | dict(zip(names, table.T, strict=True))
+        )
+
+    def to_frame(self) -> Any:
+        return super().to_frame().astype({"track": "Int64"})
+
+    def plot(self, *states: str) -> Any:
+        """A matplotlib Figure of the tracks in the plane of two states, and of their number."""
+        from matplotlib import pyplot  # slow to import
+
+        model, figure = self._filter.model, pyplot.figure(layout="constrained")
+        picture = TrackPicture(model, self._min_existence, state_indices(model, states))
+        picture.add(self._rows, self.listings, self.table[:, -1])
+        picture.draw(figure, model.name, None if self.time is None else lambda times: self.time)
+        return figure
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from zakai.app.stores.protocol import Store, StoreError
 from zakai.app.wire import shapes
 from zakai.app.wire.decode import RowReader
 from zakai.app.wire.records import Outline
-from zakai.filters.channels.scan import MAX_DETECTIONS
 from zakai.filters.errors import ZakaiError, quoted, suggest
+from zakai.filters.formulas.graph import variable
 from zakai.filters.model.description import Model
 from zakai.filters.model.files import version_of
 from zakai.filters.model.reader import parse_model
-from zakai.filters.model.scan_rows import scan_columns
+from zakai.filters.model.scan_rows import most_detections, scan_columns
 from zakai.filters.stepping.snapshot import Snapshots
 from zakai.precompute.artifacts import load_filter
 from zakai.precompute.matrices import Progress, silent
@@ -26,6 +26,8 @@ OLD_VERSIONS_KEPT = 32
 QUICK_SHARE = 1 / 32  # of a solver's stride, so about a millisecond
 HISTORY_BYTES_IN_COMMIT = 16 << 20  # of one session; a long message may bring up to twice as many
 STEPS_IN_A_ROW = 2  # of a gap, that cost as much as a row
+
+TRACKS_FOR_TARGET, FEW_TRACKS = 2, 64  # that a record is taken to list
 
 log = logging.getLogger("zakai")
 
@@ -45,7 +47,10 @@ class Served:
         supervisors = [own for _, own in self.filter.supervisor.parts] or [self.filter.supervisor]
         self.looks_back = any(own.plan.looks_back for own in supervisors)
         self.record_bytes = 8 * (self.outline.flags + 1 + len(model.columns))
-        self.rows_in_commit = HISTORY_BYTES_IN_COMMIT // self.record_bytes
+        if model.targets:
+            tracks = max(TRACKS_FOR_TARGET * model.targets.initial, FEW_TRACKS)
+            self.record_bytes += 8 * int(tracks) * self.outline.track_shape.width
+        self.rows_in_commit = HISTORY_BYTES_IN_COMMIT // self.record_bytes or 1
         self.filter.start(0.0)  # finds the prior's layout now, not during a first row
 
     def rules(self) -> shapes.RowRules:
@@ -53,7 +58,7 @@ class Served:
         samples = [channel for channel in model.channels if channel.distribution != "normal"]
         return {
             "scans": [[model.columns[c] for c in columns] for columns in scan_columns(model)],
-            "most_detections": MAX_DETECTIONS,
+            "most_detections": most_detections(model),
             "supports": {channel.name: list(channel.support) for channel in samples},
             "whole": [channel.name for channel in samples if channel.is_whole],
             "marks": {c.name: c.mark_of for c in model.channels if c.mark_of},
@@ -70,6 +75,7 @@ class Served:
 
     def info(self) -> shapes.ModelInfo:
         model, plan = self.model, self.filter.plan
+        states = {variable(name): name for name in model.state_names}
         return {
             "name": model.name,
             "version": self.version,
@@ -79,6 +85,8 @@ class Served:
             "channels": self._channels(),
             "columns": list(model.columns),
             "rules": self.rules(),
+            "has_targets": bool(model.targets),
+            "direct": {c.name: states[c.signal] for c in model.channels if c.signal in states},
             "inputs": model.inputs,
             "parameters": model.parameters,
             "step": model.solver.step,

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from zakai.filters.model.description import Model
     from zakai.filters.stepping.track import FilterState
 
-ROWS_IN_STEP = 8192
+ROWS_IN_STEP, SCANS_IN_STEP = 8192, 64  # the latter with targets, whose estimates are large
 MOST_REPORTED = 10  # series whose fit is printed
 
 
@@ -38,6 +38,12 @@ MOST_REPORTED = 10  # series whose fit is printed
 @by_option
 @click.option("--smooth", is_flag=True, help="Estimate each row from all the data, later rows too.")
 @click.option("--ask", multiple=True, metavar="QUESTION", help="Add a column, such as 'P(x > 2)'.")
+@click.option(
+    "--min-existence",
+    type=click.FloatRange(0, 1),
+    metavar="P",
+    help="With [targets], list the tracks that are at least this likely. Default: 0.5.",
+)
 @click.option("--plot", metavar="FILE.png", help="Draw the estimate, its band and the density.")
 @click.option("-o", "--output", default="-", metavar="FILE", help="Default: standard output.")
 def filter_command(
@@ -49,6 +55,7 @@ def filter_command(
     events: tuple[str, ...],
     smooth: bool,
     ask: tuple[str, ...],
+    min_existence: float | None,
     plot: str | None,
     output: str,
     **reading: Any,
@@ -71,11 +78,16 @@ def filter_command(
     questions, fresh = parse_questions(model, ask), Track(start_time(t0, model, options))
     if plot and by:
         raise FileError("--plot: draws one series; drop it or --by")
-    sketch = None
+    outline, sketch = Outline.of(model).showing(min_existence), None
+    most_rows = SCANS_IN_STEP if model.targets else ROWS_IN_STEP
     if plot:
-        from zakai.app.cli.plot import Sketch
+        from zakai.app.cli.plot import Sketch, TrackSketch
 
-        sketch = Sketch(model, plot, smooth)
+        sketch = (
+            TrackSketch(model, plot, smooth, outline)
+            if model.targets
+            else Sketch(model, plot, smooth)
+        )
     flagged: Counter[float] = Counter()
     with open_rows(model, data, events, options) as (file, size), output_file(output) as out:
         writer = model_filter = None
@@ -89,14 +101,14 @@ def filter_command(
             )
             for series, block in blocks:
                 if not (model_filter and writer):  # only now, so that a bad file fails at once
-                    writer = EstimateWriter(model, questions, out, file.dating, by)
+                    writer = EstimateWriter(model, questions, out, file.dating, by, outline)
                     with build_progress(model.name) as progress:
-                        model_filter = load_filter(model, progress)
+                        model_filter = load_filter(model, progress).listing_from(
+                            outline.min_existence
+                        )
                 start, track = 0, tracks.get(series, fresh)
                 while start < len(block.lines):
-                    count = (
-                        len(block.lines) if smooth else sketch.stride if sketch else ROWS_IN_STEP
-                    )
+                    count = len(block.lines) if smooth else sketch.stride if sketch else most_rows
                     part = block.part(start, start + count)
                     try:
                         if smooth:
@@ -121,12 +133,12 @@ def filter_command(
                         raise part.locate(error) from None
                     track, start = step.track, start + count
                     writer.write(step, series)
-                    flagged.update(flag_bits(Outline.of(model), step.replies))
+                    flagged.update(flag_bits(outline, step.replies))
                     if sketch:
                         sketch.add(model_filter, step)
                 tracks[series] = track
                 bar.update(file.bytes_read - bar.n)
-        (writer or EstimateWriter(model, questions, out, None, by)).finish()
+        (writer or EstimateWriter(model, questions, out, None, by, outline)).finish()
     _report(
         model, {series: track.state for series, track in tracks.items() if track.state}, flagged
     )
@@ -147,6 +159,8 @@ def _report(
         ),
         "count_ratio": "{n} counts total {mean:.2f} times what was predicted (ideal: 1)",
         "detection_ratio": "{n} scans saw the target {mean:.2f} times as often as due (ideal: 1)",
+        "miss_ratio": "{n} scans missed tracks {mean:.2f} times as often as due (ideal: 1)",
+        "clutter_ratio": "{n} scans had {mean:.2f} times the false alarms due (ideal: 1)",
         "rescaled_time": (
             "{n} rescaled times between events have mean {mean:.2f} and variance "
             "{variance:.2f} (ideal: 1 and 1)"

@@ -1,23 +1,26 @@
 """Draw a run: each state's mean and 95% band, over its density. Memory stays bounded."""
 
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zakai.app.estimation.steps import Step
 from zakai.app.files.options import FileError
-from zakai.app.wire.records import MEAN, TIME, Outline, flag_bits
+from zakai.app.wire.records import MEAN, TIME, Outline, flag_bits, rows_of
 from zakai.filters.arrays import Floats
 from zakai.filters.model.description import Model
 from zakai.filters.model.times import dates_of
-from zakai.filters.posterior.marginals import marginal
+from zakai.filters.posterior.marginals import marginal, state_indices
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.protocol import Belief
 from zakai.filters.stepping.filter import Filter
+from zakai.track_plots import DETECTION_ROWS, TrackPicture
 
 MOST_COLUMNS = 600
 MOST_STATES = 12  # that are drawn
+NO_ROWS = "--plot: there are no rows to draw; give a file that has some"
 
 
 class _Column(NamedTuple):
@@ -81,7 +84,7 @@ class Sketch:
         from matplotlib.figure import Figure
 
         if not self._columns:
-            raise FileError("--plot: there are no rows to draw; give a file that has some")
+            raise FileError(NO_ROWS)
         columns, names = (
             sorted(self._columns, key=lambda column: column.t),
             self.model.state_names[:MOST_STATES],
@@ -141,12 +144,41 @@ class Sketch:
         if time_unit:
             axis = panels[-1, 0].xaxis
             axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator()))
+        self._write(figure)
+
+    def _write(self, figure: Any) -> None:
         try:
             figure.savefig(self.path, dpi=110)
         except OSError as error:
             raise FileError(
                 f"--plot: {self.path}: {error.strerror}; give a place that can be written"
             ) from None
+
+
+class TrackSketch(Sketch):
+    """Of a model with targets."""
+
+    def __init__(self, model: Model, path: str, smoothed: bool, outline: Outline) -> None:
+        super().__init__(model, path, smoothed)
+        self.stride = DETECTION_ROWS
+        self._outline = outline
+        self._picture = TrackPicture(model, outline.min_existence, state_indices(model, None))
+
+    def add(self, model_filter: Filter, step: Step) -> None:
+        records, flags = step.replies, self._outline.flags
+        self._picture.add(
+            rows_of(self._outline, records), records[:, flags + 1 :], records[:, flags]
+        )
+
+    def save(self, time_unit: str) -> None:
+        from matplotlib.figure import Figure  # slow to import
+
+        if not len(self._picture):
+            raise FileError(NO_ROWS)
+        figure, kind = Figure(layout="constrained"), "smoothed" if self.smoothed else "filtered"
+        dates = partial(dates_of, unit=time_unit) if time_unit else None
+        self._picture.draw(figure, f"{self.model.name}: {kind} tracks", dates)
+        self._write(figure)
 
 
 def _band(axis: Floats, density: Floats) -> Floats:

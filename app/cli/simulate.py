@@ -1,15 +1,26 @@
 """zakai simulate"""
 
 import math
+from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
 from zakai.app.cli.common import open_model
 from zakai.app.cli.outputs import check_apart, output_file
 
-CHUNK_STEPS = 2000
+if TYPE_CHECKING:
+    from zakai.filters.model.description import Model
+    from zakai.filters.rows import Rows
+
+CHUNK_STEPS, CHUNK_SCANS = 2000, 64  # the latter with targets
+
+
+class _Chunk(NamedTuple):
+    rows: "Rows"
+    states: list[list[Any]]  # the truth at each row
+    lines: list[list[Any]]  # and as lines of its own file
 
 
 @click.command("simulate")
@@ -56,18 +67,23 @@ def simulate_command(
     import orjson
 
     from zakai.filters.model.scan_rows import flattened, values_of
-    from zakai.filters.model.simulation import Simulator
 
     check_apart({"--output": output, "--truth": truth}, {model_path: "the model"})
     model = open_model(model_path, None)
     form = form or ("jsonl" if output.lower().endswith(".jsonl") else "csv")
     # In a table, an event's row must not leave the increments' cells ambiguously empty.
     spans_at_events = form == "csv" and any(channel.watches for channel in model.channels)
-    simulator, names = Simulator(model, seed, t0), [c.name for c in model.channels]
-    hidden = [*model.state_names, *["regime"] * bool(model.regimes)]
+    names = [channel.name for channel in model.channels]
+    hidden = [
+        *["target"] * bool(model.targets),
+        *model.state_names,
+        *["regime"] * bool(model.regimes),
+    ]
     # With one scan and nothing else, a row of blanks says that it saw nothing.
     nothing = "" if len({c.sensor for c in model.channels}) == 1 else "[]"
-    inline = [] if truth else [f"true_{name}" for name in hidden]
+    inline = (
+        [] if truth or (model.targets and form == "csv") else [f"true_{name}" for name in hidden]
+    )
 
     def cell(value: float | str) -> str:
         if isinstance(value, str) or math.isfinite(value):
@@ -84,15 +100,15 @@ def simulate_command(
             out.write((",".join(["t", *names, *inline]) + "\n").encode())
         if paths:
             paths.write((",".join(["t", *hidden]) + "\n").encode())
-        while simulator.steps < steps:
-            rows, path = simulator.run(min(CHUNK_STEPS, steps - simulator.steps), spans_at_events)
-            states = path.tolist()
-            for state, regime in zip(states, simulator.regimes, strict=False):
-                state.append(model.regime_names[regime])
+        drawn = (
+            _many(model, seed, t0, steps)
+            if model.targets
+            else _one(model, seed, t0, steps, spans_at_events)
+        )
+        for chunk in drawn:
+            rows, states = chunk.rows, chunk.states
             if paths:
-                paths.writelines(
-                    line([t, *x]) for t, x in zip(rows.times.tolist(), states, strict=True)
-                )
+                paths.writelines(map(line, chunk.lines))
             if form == "csv" and model.has_scans:
                 rows, origins = flattened(model, rows)
                 states = [states[row] for row in origins]
@@ -106,3 +122,34 @@ def simulate_command(
                         {"truth": state} if inline else {}
                     )
                     out.write(orjson.dumps(row, option=orjson.OPT_APPEND_NEWLINE))
+
+
+def _one(
+    model: "Model", seed: int, t0: float, steps: int, spans_at_events: bool
+) -> Iterator[_Chunk]:
+    from zakai.filters.model.simulation import Simulator
+
+    simulator = Simulator(model, seed, t0)
+    while simulator.steps < steps:
+        rows, path = simulator.run(min(CHUNK_STEPS, steps - simulator.steps), spans_at_events)
+        states = path.tolist()
+        for state, regime in zip(states, simulator.regimes, strict=False):
+            state.append(model.regime_names[regime])
+        yield _Chunk(
+            rows, states, [[t, *x] for t, x in zip(rows.times.tolist(), states, strict=True)]
+        )
+
+
+def _many(model: "Model", seed: int, t0: float, steps: int) -> Iterator[_Chunk]:
+    from zakai.filters.model.target_simulation import TargetSimulator
+
+    simulator = TargetSimulator(model, seed, t0)
+    while simulator.steps < steps:
+        rows, truth = simulator.run(min(CHUNK_SCANS, steps - simulator.steps))
+        lines, by_time = truth.tolist(), {t: list[Any]() for t in rows.times.tolist()}
+        for cells in lines:
+            cells[1] = int(cells[1])
+            if model.regimes:
+                cells[-1] = model.regime_names[int(cells[-1])]
+            by_time[cells[0]].append(cells[1:])
+        yield _Chunk(rows, list(by_time.values()), lines)

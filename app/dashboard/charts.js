@@ -47,7 +47,7 @@ function timeRange({ rows, fan }) {
   return [start, fan.length ? Math.max(end + (end - start) / 10, fan.at(-1).t) : end];
 }
 
-const overTime = (canvas, feed, yRange, options) =>
+export const overTime = (canvas, feed, yRange, options) =>
   new Plot(canvas, timeRange(feed), yRange, { ...options, dateUnit: dateUnit(feed.info.definition, feed.rows.at(-1).t) });
 
 export function drawEstimate(canvas, feed) {

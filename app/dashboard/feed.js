@@ -48,12 +48,13 @@ export class Feed {
   }
 
   async follow() {
-    const options = { states: this.state, max_rate: 15, density_interval: 0.15 };
+    const hasTargets = this.info.definition.has_targets; // whose charts need no densities
+    const options = { states: this.state, max_rate: 15, density_interval: hasTargets ? 0 : 0.15 };
     for (let delay = 250; !this.signal.aborted; delay = Math.min(2 * delay, 4000)) {
       try {
         const info = await get(this.path);
         if (info.version !== this.info.version) return this.set({ replaced: true });
-        const { densities } = await get(`${this.path}/densities`, { state: this.state, limit: 150 });
+        const { densities } = hasTargets ? { densities: [] } : await get(`${this.path}/densities`, { state: this.state, limit: 150 });
         if (this.signal.aborted) return;
         this.set({ info, rows: [], fan: [], truth: [], frames: densities.map(frameOf), problem: "" });
         await listen(this.signal, `${this.path}/watch`, options, (message, socket) => {

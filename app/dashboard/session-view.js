@@ -6,10 +6,12 @@ import { dateText, dateUnit } from "./dates.js";
 import { element, flagTitle, rounded, setText, table } from "./dom.js";
 import { Feed } from "./feed.js";
 import { keepDrawn, panel } from "./panels.js";
+import { drawCount, drawTargets } from "./target-charts.js";
 
+const MOST_LISTED = 20; // tracks in the table
 const STATISTICS = {
   innovation: ["innovations", "0, 1"], count_ratio: ["seen / expected", "1"], rescaled_time: ["rescaled times", "1, 1"],
-  detection_ratio: ["detected / expected", "1"],
+  detection_ratio: ["detected / expected", "1"], miss_ratio: ["missed / expected", "1"], clutter_ratio: ["false alarms / expected", "1"],
 };
 
 async function load(signal, id, view) {
@@ -56,7 +58,7 @@ export async function showSession(signal, view, id, server) {
     if (pause.ariaPressed === "true") pause.click();
     const [state, own] = [first.select.value, AbortSignal.any([signal, current.signal])];
     const pair = states.length > 1 ? [state, second.select.value] : null;
-    const feed = new Feed(own, info, { state, pair, simulated: server.simulated.includes(id), forecast: true });
+    const feed = new Feed(own, info, { state, pair, simulated: server.simulated.includes(id), forecast: !info.definition.has_targets });
     const { panels, update } = layOut(body, feed, server);
     keepDrawn(own, feed, panels, {
       isPaused: () => pause.ariaPressed === "true",
@@ -77,7 +79,18 @@ export async function showSession(signal, view, id, server) {
   start();
 }
 
-function layOut(body, feed, server) {
+/** The panels of the wide column, and of the narrow one. */
+function panelsOfTargets({ state, pair, simulated }) {
+  const keys = [{ label: "latest detections", colour: "var(--alarm)" }, ...(simulated ? ["truth"] : [])];
+  const counts = [{ label: "expected targets", colour: "var(--estimate)" }, { label: "listed tracks", colour: "var(--quiet)" }, "alarm"];
+  const tracks = panel(`Tracks: ${pair ? `${pair[1]} against ${pair[0]}` : `${state} over time`}`, drawTargets, keys, {
+    note: "Each track has its label, its recent trail, and a ring that holds 95% of a normal with its covariance.",
+  });
+  tracks.node.querySelector("canvas").style.height = "min(70vh, 640px)";
+  return [[tracks, panel("Number of targets", drawCount, counts)], []];
+}
+
+function panelsOfOne(feed) {
   const { state, pair } = feed;
   const truth = feed.simulated ? ["truth"] : [];
   const overTime = [
@@ -89,16 +102,24 @@ function layOut(body, feed, server) {
   ];
   const now = [panel(`Density of ${state} now`, drawDensity, ["band", ...truth])];
   if (pair) now.unshift(panel(`${pair[1]} against ${pair[0]}`, drawJoint, ["text", ...truth], { tall: true }));
-  const { regimes, rules } = feed.info.definition;
+  const { regimes } = feed.info.definition;
   if (regimes.length) {
     overTime.splice(1, 0, panel("Probability of each regime", drawRegimes, regimes.map((label, i) => ({ label, colour: regimeColour(i) }))));
   }
+  return [overTime, now];
+}
+
+function layOut(body, feed, server) {
+  const { rules, has_targets: hasTargets, states } = feed.info.definition;
+  const [overTime, now] = (hasTargets ? panelsOfTargets : panelsOfOne)(feed);
   for (const columns of rules.scans) {
     const keys = [{ label: "latest scan", colour: "var(--alarm)" }, { label: "earlier scans", colour: "var(--quiet)" }];
     const title = `Detections: ${columns.length > 1 ? `${columns[1]} against ${columns[0]}` : `${columns[0]} over time`}`;
     now.splice(1, 0, panel(title, (canvas) => drawScan(canvas, feed, columns), keys, { tall: true }));
   }
-  const [numbers, fit] = [table(["State", "Mean", "Deviation"]), table(["Channel", "Mean, variance", "Ideal"])];
+  const shown = feed.pair ?? [feed.state];
+  const headings = hasTargets ? ["Track", "Existence", ...shown] : ["State", "Mean", "Deviation"];
+  const [numbers, fit] = [table(headings), table(["Channel", "Mean, variance", "Ideal"])];
   const problem = element("section", { className: "flags", role: "alert", hidden: true });
   const flags = element("section", { className: "flags", id: "flags", role: "status", hidden: true });
   const column = (...nodes) => element("div", { className: "stack" }, ...nodes);
@@ -117,7 +138,10 @@ function layOut(body, feed, server) {
     if (shownFlags !== (shownFlags = raised.join())) {
       flags.replaceChildren(...raised.map((flag) => element("p", {}, element("strong", {}, `${flagTitle(flag)}. `), server.flags[flag] ?? "")));
     }
-    numbers.show(latest ? info.definition.states.map((name, i) => {
+    const ofTrack = ({ track, existence, mean, variance }) => [String(track), existence.toFixed(2),
+      ...shown.map((name) => states.indexOf(name)).map((i) => rounded(mean[i], Math.sqrt(variance[i])))];
+    if (hasTargets) numbers.show((latest?.tracks ?? []).slice(0, MOST_LISTED).map(ofTrack));
+    else numbers.show(latest ? info.definition.states.map((name, i) => {
       const sd = Math.sqrt(latest.variance[i]);
       return [name, rounded(latest.mean[i], sd), rounded(sd, sd)];
     }) : []);

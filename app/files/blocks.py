@@ -10,7 +10,7 @@ from zakai.app.files.options import FileError
 from zakai.filters.arrays import Ints, Records
 from zakai.filters.errors import RowError
 from zakai.filters.model.description import Model
-from zakai.filters.model.scan_rows import MAX_NUMBERS_IN_ROW, gathered
+from zakai.filters.model.scan_rows import gathered, most_numbers
 from zakai.filters.rows import Rows, stacked
 
 SCANS_IN_BLOCK = 1024  # each is padded to the longest
@@ -54,7 +54,7 @@ def gathered_blocks(model: Model, blocks: Iterator[Block]) -> Iterator[Block]:
         rest = joined([*held, *filter(None, [block])], source, len(model.columns))
         times = rest.rows.times
         changes = np.flatnonzero(times[1:] != times[:-1]) + 1
-        is_endless = len(times) - changes.max(initial=0) > MAX_NUMBERS_IN_ROW
+        is_endless = len(times) - changes.max(initial=0) > most_numbers(model)
         end = len(times) if not block or is_endless else changes.max(initial=0)
         cuts = [0, *changes[changes < end][SCANS_IN_BLOCK::SCANS_IN_BLOCK], end]
         for part in (rest.part(start, stop) for start, stop in pairwise(cuts) if stop > start):

@@ -47,6 +47,7 @@ class ReadOptions:
     decimal: str = _option("", "The decimal mark.", choices=("point", "comma"))
     delimiter: str = _option("", "What separates cells: one character, or 'tab'.", "CHARACTER")
     encoding: str = _option("", "The text encoding, such as cp1252.", "NAME")
+    mot: bool = _option(False, "It is a MOTChallenge file: a frame and a box on each line.")
 
     def over(self, defaults: Mapping[str, Any]) -> "ReadOptions":
         """With a model's [data] for whatever is not given."""

@@ -15,6 +15,7 @@ from zakai.app.files.events import EventReader, merged
 from zakai.app.files.formats import TextSource
 from zakai.app.files.increments import Differences
 from zakai.app.files.json_rows import JsonReader
+from zakai.app.files.mot import mot_blocks
 from zakai.app.files.options import FileError, ReadOptions
 from zakai.app.files.table import TableReader
 from zakai.app.files.times import TimeReader
@@ -122,7 +123,10 @@ class RowFile:
         options = replace(self.options, delimiter=",") if text.is_converted else self.options
         times = self._times(options)
         arguments = self.model, self.source, options, self.notify, times, by
-        if start.startswith("{"):
+        if options.mot:
+            blocks = mot_blocks(self.model, self.source, options, batches, self.check_count)
+            self._is_flat = True
+        elif start.startswith("{"):
             blocks = JsonReader(*arguments).lines(batches)
         elif re.match(r"\[\s*[{\]]", start):
             blocks = JsonReader(*arguments).array(batches)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 from collections.abc import Sequence
 from typing import BinaryIO
 
@@ -12,6 +13,7 @@ from zakai.app.estimation.steps import Step
 from zakai.app.files.cells import is_number
 from zakai.app.files.times import TimeReader
 from zakai.app.wire.records import MEAN, TIME, Outline
+from zakai.filters.arrays import Floats, Ints
 from zakai.filters.flags import flag_names
 from zakai.filters.model.description import Model
 from zakai.filters.model.times import iso_dates
@@ -28,6 +30,12 @@ def _cells(texts: list[str]) -> bytes:
     return line.getvalue().removesuffix("\r\n").encode(errors="replace")
 
 
+def _lines(numbers: Floats) -> list[bytes]:
+    """JSON's numbers are the shortest that read back exactly, and far quicker than repr's."""
+    text = orjson.dumps(np.ascontiguousarray(numbers), option=orjson.OPT_SERIALIZE_NUMPY)
+    return text[2:-2].split(b"],[")
+
+
 class EstimateWriter:
     def __init__(
         self,
@@ -36,16 +44,18 @@ class EstimateWriter:
         out: BinaryIO,
         dating: TimeReader | None,
         by: str,
+        outline: Outline,
     ) -> None:
         self.out = out
         self.dating = dating
         dims, names = len(model.states), model.state_names
         variances = range(MEAN + dims, MEAN + dims + dims * dims, dims + 1)
-        self._flags = Outline.of(model).flags
+        self._outline, self._flags = outline, outline.flags
         chances = range(self._flags - 1 - len(model.regimes), self._flags - 1)
         self._columns = [TIME, *range(MEAN, MEAN + dims), *variances, *chances, self._flags - 1]
         header = [
             "t",
+            *["track", "existence"] * outline.has_targets,
             *(f"mean_{n}" for n in names),
             *(f"var_{n}" for n in names),
             *(f"p_{name}" for name in model.regime_names),
@@ -66,21 +76,32 @@ class EstimateWriter:
         self._header = b""
         self.out.flush()
 
+    def _numbers(self, records: Floats) -> tuple[Ints, list[bytes]]:
+        """Each line's row, and its cells up to the flags."""
+        outline = self._outline
+        if not outline.has_targets:
+            return np.arange(len(records)), _lines(records[:, self._columns])
+        listings = records[:, self._flags + 1 :]
+        rows, table = outline.track_shape.lines(listings, outline.min_existence)
+        labels = (b"" if math.isnan(label) else b"%d" % label for label in table[:, 0].tolist())
+        rest = _lines(np.column_stack([table[:, 1:], records[rows, self._flags - 1]]))
+        cells = zip(_lines(records[rows, TIME, None]), labels, rest, strict=True)
+        return rows, [b",".join(line).replace(b"null", b"") for line in cells]
+
     def write(self, step: Step, series: str | None = None) -> None:
-        # JSON's numbers are the shortest that read back exactly, and far quicker to make than
-        # repr's.
-        numbers = np.ascontiguousarray(step.replies[:, self._columns])
-        lines = orjson.dumps(numbers, option=orjson.OPT_SERIALIZE_NUMPY)[2:-2].split(b"],[")
-        bits = step.replies[:, self._flags].astype(int).tolist()
+        rows, lines = self._numbers(step.replies)
+        bits = step.replies[rows, self._flags].astype(int).tolist()
         endings = {value: b"," + " ".join(flag_names(value)).encode() for value in set(bits)}
         lines = [line + endings[value] for line, value in zip(lines, bits, strict=True)]
-        for index, answers in enumerate(step.answers):
+        for index, row in enumerate(rows if step.answers else ()):
             cells = (
-                orjson.dumps(list(answers.values())).translate(None, b"[]").replace(b"null", b"NA")
+                orjson.dumps(list(step.answers[row].values()))
+                .translate(None, b"[]")
+                .replace(b"null", b"NA")
             )
             lines[index] += b"," + cells
         if self.dating:
-            dates = iso_dates(step.replies[:, TIME], self.dating.unit, self.dating.is_zoned)
+            dates = iso_dates(step.replies[rows, TIME], self.dating.unit, self.dating.is_zoned)
             lines = [line + b"," + date.encode() for line, date in zip(lines, dates, strict=True)]
         ending = b"\n" if series is None else _cells(["", series]) + b"\n"
         self._header += ending.join(lines) + ending

@@ -68,6 +68,7 @@ async def estimate(
     model: Annotated[str | None, Query(max_length=256)] = None,
     t0: shapes.Time | None = None,
     smooth: bool | None = None,
+    min_existence: shapes.Existence | None = None,
     states: States = None,
     ask: Ask = [],  # noqa: B006
 ) -> Response:
@@ -87,6 +88,7 @@ async def estimate(
         "model": model,
         "t0": t0,
         "smooth": smooth,
+        "min_existence": min_existence,
         "states": state_names(states),
         "ask": ask,
     }
@@ -165,8 +167,9 @@ def _run(
     check: Check,
     dating: TimeReader | None = None,
 ) -> tuple[Response, Step | None]:
+    outline = served.outline.showing(asked.get("min_existence"))
     model_filter, track, count = (
-        served.filter.with_prior(asked.get("prior")),
+        served.filter.with_prior(asked.get("prior")).listing_from(outline.min_existence),
         Track(asked.get("t0")),
         len(rows.times),
     )
@@ -180,7 +183,7 @@ def _run(
     if step:
         step.replies[:, SEQ] = step.replies[:, ROW]
     state = model_filter.current(step.track if step else track)
-    estimates: Iterator[Any] = step.estimates(served.outline) if step else iter(())
+    estimates: Iterator[Any] = step.estimates(outline) if step else iter(())
     if dating:
         dates = iso_dates(rows.times, dating.unit, dating.is_zoned)
         estimates = ({**each, "time": date} for each, date in zip(estimates, dates, strict=True))

@@ -170,7 +170,8 @@ class _Fleet:
 
     def _encode_step(self, session: Session, step: Step) -> Iterable[bytes]:
         sessions = [session.id] * len(step.replies)
-        return self._encode(session.served.outline, sessions, step.replies, step.answers)
+        outline = session.served.outline.showing(self.options.min_existence)
+        return self._encode(outline, sessions, step.replies, step.answers)
 
     def _encode(
         self,

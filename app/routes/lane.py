@@ -39,12 +39,14 @@ class WriterOptions(BaseModel):
     states: str | None = None
     writer: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{0,64}$")] = ""
     strict: bool = False
+    min_existence: shapes.Existence | None = None
     ask: list[str]
 
     def questions(self, served: Served) -> tuple[Question, ...]:
         """Refuses options that do not suit the model."""
         questions = parse_questions(served.model, self.ask)
         state_indices(served.model, state_names(self.states))
+        served.outline.showing(self.min_existence)
         return questions
 
 
@@ -204,7 +206,8 @@ class Lane:
             kept = recent.from_row(served, min(due, settled + 1), check)
             records = kept.from_row(served, due, check).smoothed(served, check)
             ripe = records[records[:, ROW] <= rows - lag]
-            return kept, text(smoothed_of(served.outline, ripe, session.seq, rows) | self._label)
+            outline = served.outline.showing(self.options.min_existence)
+            return kept, text(smoothed_of(outline, ripe, session.seq, rows) | self._label)
 
         self._recent = recent
         if rows > lag:  # with no time limit, since the rows have been accepted

@@ -20,7 +20,8 @@ from zakai.app.sessions.ledger import FRAMES_KEPT
 from zakai.app.sessions.past import stored_past
 from zakai.app.sessions.recent import stored_recent
 from zakai.app.wire import shapes
-from zakai.app.wire.encode import latest_estimate, smoothed_of
+from zakai.app.wire.encode import latest_estimate, smoothed_of, targets_of
+from zakai.app.wire.records import Outline
 from zakai.filters.posterior.forecast import forecast
 from zakai.filters.posterior.marginals import state_indices
 from zakai.filters.posterior.questions import answer, parse_questions
@@ -86,25 +87,27 @@ async def get_smoothed(
     request: Request,
     session_id: SessionId,
     lag: Annotated[int, Query(ge=0, le=shapes.MOST_LAG, description="Rows back.")] = 10,
+    min_existence: shapes.Existence | None = None,
 ) -> Response:
     """The last row and the `lag` before it, each estimated from all the rows so far."""
     service = permitted(request, "read", session_id)
     if live := service.writers.live.get(session_id):
         await service.writers.committer.flush(live)
     record, served, track = await service.view(session_id)
-    first = max(record.rows - lag, 1)
+    first, outline = max(record.rows - lag, 1), served.outline.showing(min_existence)
     recent = await stored_recent(service.store, served, record, track, first)
 
     def work(check: Check) -> Response:
         records = recent.from_row(served, first, check).smoothed(served, check)
-        return reply(smoothed_of(served.outline, records, record.seq, record.rows))
+        return reply(smoothed_of(outline, records, record.seq, record.rows))
 
     return await service.workers.job(work)
 
 
-def _regimes_of(estimate: Estimates) -> Any:
+def _optional_fields(outline: Outline, estimate: Estimates) -> Any:
     chances = {name: column.item() for name, column in estimate.regimes.items()}
-    return {"regimes": chances} if chances else {}
+    fields = {} if estimate.listings is None else targets_of(outline, estimate.listings[0])
+    return fields | {"regimes": chances} if chances else fields
 
 
 @router.get("/forecast", responses=returns(shapes.Forecasts))
@@ -115,12 +118,14 @@ async def get_forecast(
     states: States = None,
     density: bool = True,
     events: bool = True,
+    min_existence: shapes.Existence | None = None,
     ask: Ask = [],  # noqa: B006
 ) -> Response:
     """The posterior at later times if nothing more is read, and the events to expect until then."""
     service = permitted(request, "read", session_id)
     record, served, track = await service.view(session_id)
-    model_filter, names = served.filter, state_names(states)
+    outline = served.outline.showing(min_existence)
+    model_filter, names = served.filter.listing_from(outline.min_existence), state_names(states)
     questions = parse_questions(served.model, ask)
     state_indices(served.model, names)
 
@@ -133,7 +138,7 @@ async def get_forecast(
                 "variance": each.estimate.variance[0].tolist(),
                 "covariance": each.estimate.covariance[0].tolist(),
                 "flags": list(each.estimate.flags[0]),
-                **_regimes_of(each.estimate),
+                **_optional_fields(outline, each.estimate),
                 "events": {
                     name: {
                         "expected_count": count,

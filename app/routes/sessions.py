@@ -145,12 +145,14 @@ async def get_history(
     latest: Annotated[
         bool, Query(description="Take the last rows after `after`, not the first.")
     ] = False,
+    min_existence: shapes.Existence | None = None,
 ) -> Response:
     """Stored estimates, one for each row, with the row's values."""
     service = permitted(request, "read", session_id)
     if live := service.writers.live.get(session_id):
         await service.writers.committer.flush(live)
     record, served, _ = await service.view(session_id)
+    outline = served.outline.showing(min_existence)
     kept_from = max(
         record.rows - service.settings.history_rows + 1, await service.store.first_row(session_id)
     )
@@ -159,8 +161,8 @@ async def get_history(
     chunks = await service.store.history(session_id, first, last) if first <= last else []
 
     def entry(cells: list[float]) -> shapes.Estimate:
-        values = values_of(served.model, cells[served.outline.flags + 1 :])
-        return {**estimate_of(served.outline, cells), "values": values}
+        values = values_of(served.model, outline.values_in(cells))
+        return {**estimate_of(outline, cells), "values": values}
 
     def render(check: Check) -> Response:
         cells = []
@@ -189,6 +191,7 @@ async def post_observations(
     max_gap: shapes.Gap | None = None,
     seq: Annotated[shapes.Seq | None, Query(description="As in the body.")] = None,
     each: Annotated[bool | None, Query(description="As in the body.")] = None,
+    min_existence: shapes.Existence | None = None,
     ask: Ask = [],  # noqa: B006
 ) -> Response:
     """Write without a socket. This takes the session over, and answers once the rows are stored."""
@@ -205,10 +208,11 @@ async def post_observations(
         draft = await writers.resolve(opening)
         served = draft.served
         questions = parse_questions(served.model, ask)
+        outline = served.outline.showing(min_existence)
         table = await service.workers.for_session(served, lambda check: served.reader.table(rows))
         observation = Observation(table, batch.get("seq"), batch.get("each", False))
         step, stored_seq = await writers.write_once(opening, draft, observation, questions)
-    estimates = step.estimates(served.outline) if step else iter(())
+    estimates = step.estimates(outline) if step else iter(())
     return await service.workers.for_session(
         served, lambda check: long_reply("estimates", estimates, seq=stored_seq)
     )

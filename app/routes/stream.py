@@ -16,6 +16,7 @@ from zakai.app.sessions.session import Session
 from zakai.app.sessions.writers import Opening
 from zakai.app.wire.decode import QUICK_BYTES, Message, Single, read_message
 from zakai.app.wire.encode import text
+from zakai.app.wire.records import Outline
 from zakai.filters.errors import ZakaiError
 
 router = APIRouter()
@@ -35,16 +36,17 @@ async def stream(websocket: WebSocket, session_id: str) -> None:
             draft = await writers.resolve(opening)
             questions = options.questions(draft.served)
             session = await writers.take(opening, draft)
+        encode = partial(_encode, draft.served.outline.showing(options.min_existence))
         del draft  # a socket may live long, and this state is soon out of date
         try:
-            await _Writer(socket, Lane(socket, session, options, questions, _encode, {})).run()
+            await _Writer(socket, Lane(socket, session, options, questions, encode, {})).run()
         finally:
             socket.link.on_arrival = socket.link.wake
             await writers.release(session)
 
 
-def _encode(session: Session, step: Step) -> Iterator[bytes]:
-    return map(text, step.estimates(session.served.outline))
+def _encode(outline: Outline, session: Session, step: Step) -> Iterator[bytes]:
+    return map(text, step.estimates(outline))
 
 
 class _Writer:

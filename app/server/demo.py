@@ -15,6 +15,7 @@ from zakai.app.wire import shapes
 from zakai.app.wire.decode import Observation
 from zakai.filters.model.files import read_model
 from zakai.filters.model.simulation import Simulator
+from zakai.filters.model.target_simulation import TargetSimulator
 from zakai.filters.stepping.track import NormalPrior
 
 SENSORS = {
@@ -22,6 +23,7 @@ SENSORS = {
     "spikes": ("spikes", 25),
     "radar": ("radar", 8),
     "clutter": ("clutter", 6),
+    "harbour": ("harbour", 4),
 }  # steps a second
 FLEET_MODEL, FLEET_RATE, FLEET_SIZE = "radar", 2, 12
 FLEET_CENTRE, FLEET_RADIUS, FLEET_SPEED = (900, 300), 500, 20  # where its boats start, circling
@@ -88,16 +90,16 @@ async def _sense(
         await writers.delete(opening.id)
         async with writers.lock(opening.id):
             session = await writers.take(opening, await writers.resolve(opening))
-        simulator, origin = (
-            Simulator(session.served.filter.for_track(session.track).supervisor.prior_model, seed),
-            time.monotonic() - HEAD_START_SECONDS,
-        )
+        model = session.served.filter.for_track(session.track).supervisor.prior_model
+        simulator = (TargetSimulator if model.targets else Simulator)(model, seed)
+        origin = time.monotonic() - HEAD_START_SECONDS
         try:
             while True:
                 due = int((time.monotonic() - origin) * rate) - simulator.steps
                 if due > 0:
                     rows, path = simulator.run(min(due, BATCH_STEPS))
-                    truths[opening.id].extend(zip(rows.times.tolist(), path.tolist(), strict=True))
+                    times, path = (path[:, 0], path[:, 2:]) if model.targets else (rows.times, path)
+                    truths[opening.id].extend(zip(times.tolist(), path.tolist(), strict=True))
                     await writers.observe(session, Observation(rows, None, True), ())
                     await writers.committer.flush(session)
                 if due <= BATCH_STEPS:

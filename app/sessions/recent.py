@@ -7,7 +7,7 @@ from zakai.app.estimation.steps import Step, merge_history
 from zakai.app.estimation.workers import Check
 from zakai.app.sessions.rewind import stored_history
 from zakai.app.stores.protocol import Record, Store
-from zakai.app.wire.records import MEAN, ROW, TIME, rows_of
+from zakai.app.wire.records import ROW, TIME, rows_of, with_estimates
 from zakai.app.wire.shapes import LARGEST_SEQ
 from zakai.filters.arrays import Floats
 from zakai.filters.errors import ZakaiError
@@ -40,7 +40,7 @@ class Recent(NamedTuple):
 
     def smoothed(self, served: Served, check: Check) -> Floats:
         """The records, with each estimate given all of the rows."""
-        records, model_filter = self.records.copy(), served.filter.for_track(self.start)
+        records, model_filter = self.records, served.filter.for_track(self.start)
         if len(records):
             t0 = (
                 model_filter.default_t0(records[0, TIME])
@@ -51,8 +51,8 @@ class Recent(NamedTuple):
                 self.start.state or model_filter.start(t0),
                 rows_of(served.outline, records),
             )
-            table = smooth_from(model_filter, state, rows, check)[1].table
-            records[:, MEAN : MEAN + table.shape[1]] = table
+            estimates = smooth_from(model_filter, state, rows, check)[1]
+            records = with_estimates(records, estimates, rows.values)
         return records
 
 

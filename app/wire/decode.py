@@ -16,11 +16,10 @@ from pydantic import TypeAdapter, ValidationError
 
 from zakai.app.wire import shapes
 from zakai.filters.arrays import Floats
-from zakai.filters.channels.scan import MAX_DETECTIONS
 from zakai.filters.errors import DataError, RowError, quoted
 from zakai.filters.model.description import Model
 from zakai.filters.model.misuse import unknown_column
-from zakai.filters.model.scan_rows import gathered, with_scans
+from zakai.filters.model.scan_rows import gathered, most_detections, with_scans
 from zakai.filters.rows import LEFT_OUT, NULL, Rows, stacked
 from zakai.filters.stepping.track import NormalPrior
 
@@ -192,7 +191,7 @@ class RowReader:
                         if type(value) is list:
                             lists[places[name]][index] = value
                             is_sound = is_sound and all(
-                                map(_is_number, value[: MAX_DETECTIONS + 1])
+                                map(_is_number, value[: most_detections(self.model) + 1])
                             )
                             continue
                         is_sound = is_sound and (value is None or _is_number(value))

@@ -12,6 +12,7 @@ from zakai.app.wire.records import MEAN, ROW, SEQ, TIME, Outline, unpack
 from zakai.filters.arrays import Floats
 from zakai.filters.flags import flag_names
 from zakai.filters.stepping.estimates import Density
+from zakai.filters.stepping.listings import COUNT
 
 CHUNK_ROWS = 1000
 TABLE_NUMBERS = 25_000  # in one message, which keeps it under the 1 MB that many clients allow
@@ -23,7 +24,7 @@ def text(content: object) -> bytes:
 
 
 def estimate_of(outline: Outline, record: Sequence[float]) -> shapes.Estimate:
-    dims, regimes = outline
+    dims, regimes, has_targets, _ = outline
     first, end = MEAN + dims, MEAN + dims + dims * dims
     cells: Any = record
     estimate: shapes.Estimate = {
@@ -39,12 +40,21 @@ def estimate_of(outline: Outline, record: Sequence[float]) -> shapes.Estimate:
     }
     if regimes:
         estimate["regimes"] = dict(zip(regimes, record[end:], strict=False))
+    if has_targets:
+        estimate.update(targets_of(outline, record[outline.flags + 1 :]))
     return estimate
 
 
+def targets_of(outline: Outline, listing: Any) -> Any:
+    """The fields that a model with targets adds."""
+    tracks = outline.track_shape.described(listing, outline.min_existence)
+    return {"count": float(listing[COUNT]), "tracks": tracks}
+
+
 def estimates_of(outline: Outline, records: Floats) -> Iterator[shapes.Estimate]:
-    for start in range(0, len(records), CHUNK_ROWS):
-        for record in records[start : start + CHUNK_ROWS].tolist():
+    rows = 1 if outline.has_targets else CHUNK_ROWS
+    for start in range(0, len(records), rows):
+        for record in records[start : start + rows].tolist():
             yield estimate_of(outline, record)
 
 
@@ -57,7 +67,8 @@ def tables_of(
     """Estimates of many sessions, as messages of columns."""
     dims, flags = outline.dims, outline.flags
     first, end = MEAN + dims, MEAN + dims + dims * dims
-    rows = TABLE_NUMBERS // (flags + dims + _ID_NUMBERS) or 1
+    width = records.shape[1] if outline.has_targets else flags
+    rows = TABLE_NUMBERS // (width + dims + _ID_NUMBERS) or 1
     for start in range(0, len(records), rows):
         part = records[start : start + rows]
         table = {
@@ -74,6 +85,9 @@ def tables_of(
         }
         if outline.regimes:
             table["regimes"] = dict(zip(outline.regimes, part[:, end:].T.copy(), strict=False))
+        if outline.has_targets:
+            told = [targets_of(outline, listing) for listing in part[:, flags + 1 :]]
+            table |= {name: [each[name] for each in told] for name in told[0]}
         yield text(table | {"answers": answers[start : start + rows]} if answers else table)
 
 

@@ -4,21 +4,27 @@ A record table has one row for each estimate: its row number, seq and t, the est
 gives it, then the row's values. As bytes it is the number of states and of columns, each two
 little-endian bytes, and then the table in little-endian float64. If there are regimes, the first
 number has its top bit set, and their names follow the second: a length, then the names with spaces.
+
+With targets, a listing of tracks (see stepping.listings) stands before each row's values. The first
+number then has its next bit set, and the second is zero: the width follows it, in four bytes.
 """
 
 import struct
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.model.description import Model
-from zakai.filters.rows import Rows
+from zakai.filters.rows import Rows, stacked
+from zakai.filters.stepping.estimates import Estimates
 from zakai.filters.stepping.filter import Applied
+from zakai.filters.stepping.listings import USUAL_EXISTENCE, TrackShape, checked_existence
 
 ROW, SEQ, TIME, MEAN = range(4)
 _HEADER, _LENGTH = struct.Struct("<HH"), struct.Struct("<H")
-_HAS_REGIMES = 1 << 15
+_WIDTH = struct.Struct("<I")
+_HAS_REGIMES, _HAS_TARGETS = 1 << 15, 1 << 14
 _REWOUND = struct.Struct("<HQ")  # no states, where a table has at least one; then the seq
 
 
@@ -27,10 +33,27 @@ class Outline(NamedTuple):
 
     dims: int
     regimes: tuple[str, ...] = ()
+    has_targets: bool = False
+    min_existence: float = USUAL_EXISTENCE  # of the tracks that are shown; it is not stored
 
     @classmethod
     def of(cls, model: Model) -> "Outline":
-        return cls(len(model.states), model.regime_names)
+        return cls(len(model.states), model.regime_names, bool(model.targets))
+
+    def showing(self, min_existence: float | None) -> "Outline":
+        """Refuses one that does not suit the model."""
+        if min_existence is None:
+            return self
+        return self._replace(min_existence=checked_existence(min_existence, self.has_targets))
+
+    @property
+    def track_shape(self) -> TrackShape:
+        return TrackShape(self.dims, self.regimes)
+
+    def values_in(self, record: Any) -> Any:
+        """The row's, with any padding."""
+        rest = record[self.flags + 1 :]
+        return rest[self.track_shape.length(rest) :] if self.has_targets else rest
 
     @property
     def flags(self) -> int:
@@ -42,6 +65,9 @@ def records_of(applied: Applied, last: int) -> Floats:
     """The record table of the last rows that were applied."""
     table, (times, values) = applied.estimates.table[-last:], applied.rows
     end, width = applied.track.rows_seen, table.shape[1]
+    if applied.estimates.listings is not None:
+        heads = np.arange(end - len(table) + 1, end + 1), applied.tags[-last:], times[-last:]
+        return with_estimates(np.column_stack(heads), applied.estimates, values[-last:])
     if len(times) == 1:  # for so few numbers, lists are quicker than slices
         head = [end, applied.tags.item(), times.item()]
         return np.array([head + table.tolist()[0] + values.tolist()[0]])
@@ -52,6 +78,16 @@ def records_of(applied: Applied, last: int) -> Floats:
     return records
 
 
+def with_estimates(heads: Floats, estimates: Estimates, values: Floats) -> Floats:
+    """Records from their first columns, their rows' values and as many of the last estimates."""
+    fixed = np.hstack([heads[:, :MEAN], estimates.table[-len(heads) :]])
+    if estimates.listings is None:
+        return np.hstack([fixed, values])
+    shape = TrackShape(len(estimates.states), estimates.regime_names)
+    each = zip(fixed, estimates.listings[-len(heads) :], values, strict=True)
+    return stacked([np.r_[own, told[: shape.length(told)], row][None] for own, told, row in each])
+
+
 def flag_bits(outline: Outline, records: Floats) -> list[float]:
     """Of each record that has flags."""
     bits = records[:, outline.flags]
@@ -60,35 +96,43 @@ def flag_bits(outline: Outline, records: Floats) -> list[float]:
 
 def rows_of(outline: Outline, records: Floats) -> Rows:
     """The rows that gave these records."""
+    if outline.has_targets and len(records):
+        return Rows(records[:, TIME].copy(), stacked([outline.values_in(r)[None] for r in records]))
     return Rows(records[:, TIME].copy(), records[:, outline.flags + 1 :].copy())
 
 
 def pack(outline: Outline, records: Floats) -> bytes:
     table, width = records.astype("<f8", copy=False).tobytes(), records.shape[1]
-    if not outline.regimes:
-        return _HEADER.pack(outline.dims, width) + table
-    names = " ".join(outline.regimes).encode()
-    return (
-        _HEADER.pack(outline.dims | _HAS_REGIMES, width) + _LENGTH.pack(len(names)) + names + table
-    )
+    dims, more = outline.dims, b""
+    if outline.has_targets:
+        dims, width, more = dims | _HAS_TARGETS, 0, _WIDTH.pack(width)
+    if outline.regimes:
+        names = " ".join(outline.regimes).encode()
+        dims, more = dims | _HAS_REGIMES, more + _LENGTH.pack(len(names)) + names
+    return _HEADER.pack(dims, width) + more + table
+
+
+def _read_header(data: bytes) -> tuple[Outline, int, int]:
+    """Also the table's width, and where it starts."""
+    (dims, width), start, names = _HEADER.unpack_from(data), _HEADER.size, ""
+    if has_targets := bool(dims & _HAS_TARGETS):
+        (width,), start = _WIDTH.unpack_from(data, start), start + _WIDTH.size
+    if dims & _HAS_REGIMES:
+        (length,), start = _LENGTH.unpack_from(data, start), start + _LENGTH.size
+        names, start = data[start : start + length].decode(), start + length
+    dims &= ~(_HAS_REGIMES | _HAS_TARGETS)
+    return Outline(dims, tuple(names.split()), has_targets), width, start
 
 
 def joined(earlier: bytes, later: bytes) -> bytes | None:
     """Two packed tables of one model as one; None if their widths differ."""
-    if earlier[: _HEADER.size] != later[: _HEADER.size]:
-        return None
-    start = _HEADER.size
-    if _HEADER.unpack_from(later)[0] & _HAS_REGIMES:
-        start += _LENGTH.size + _LENGTH.unpack_from(later, start)[0]
-    return earlier + later[start:]
+    is_plain = _HEADER.unpack_from(later)[0] < _HAS_TARGETS
+    start = _HEADER.size if is_plain else _read_header(later)[2]
+    return earlier + later[start:] if earlier[:start] == later[:start] else None
 
 
 def unpack(data: bytes) -> tuple[Outline, Floats]:
-    (dims, width), start, names = _HEADER.unpack_from(data), _HEADER.size, ""
-    if dims & _HAS_REGIMES:
-        (length,), start = _LENGTH.unpack_from(data, start), start + _LENGTH.size
-        names, start = data[start : start + length].decode(), start + length
-    outline = Outline(dims & ~_HAS_REGIMES, tuple(names.split()))
+    outline, width, start = _read_header(data)
     return outline, np.frombuffer(data, "<f8", offset=start).reshape(-1, width)
 
 

@@ -13,6 +13,7 @@ Time = Annotated[float, Field(ge=-1e100, le=1e100, allow_inf_nan=False)]
 Span = Annotated[float, Field(ge=0, le=1e100, allow_inf_nan=False)]
 Gap = Annotated[float, Field(gt=0, le=1e100, allow_inf_nan=False)]
 Rate = Annotated[float, Field(ge=0.001, le=1e6, allow_inf_nan=False)]
+Existence = Annotated[float, Field(ge=0, le=1, description="The least of a track that is listed.")]
 Session = Annotated[str, Field(description="Its id, on a socket of many sessions.")]
 Seq = Annotated[int, Field(ge=1, le=LARGEST_SEQ)]
 Values = dict[str, Number | list[Number] | None]  # a list is a scan's detections
@@ -125,6 +126,7 @@ class OneShot(TypedDict):
     t0: NotRequired[Time | None]
     prior: NotRequired[Prior | None]
     smooth: NotRequired[bool]
+    min_existence: NotRequired[Existence | None]
     states: NotRequired[list[str]]
     ask: NotRequired[list[str]]
 
@@ -155,6 +157,21 @@ class Fitted(TypedDict):
     text: Annotated[str, Field(description="The model file with the fitted values.")]
 
 
+class Track(TypedDict):
+    track: Annotated[int, Field(description="Its label, which is never used again in the run.")]
+    existence: float
+    mean: list[float]
+    variance: list[float]
+    covariance: list[list[float]]
+    regimes: Regimes
+    detection: Annotated[
+        int | None, Field(description="The place in the row of the one that most likely fed it.")
+    ]
+
+
+Count = Annotated[float, Field(description="The expected number, if the model has targets.")]
+
+
 class Estimate(TypedDict):
     type: Literal["estimate"]
     seq: int
@@ -166,6 +183,8 @@ class Estimate(TypedDict):
     log_likelihood: float
     flags: list[str]
     regimes: NotRequired[Regimes]
+    count: NotRequired[Count]
+    tracks: NotRequired[list[Track]]
     session: NotRequired[Session]
     time: NotRequired[Annotated[str, Field(description="The date, if an upload had dates.")]]
     answers: NotRequired[Answers]
@@ -186,6 +205,8 @@ class EstimateTable(TypedDict):
     log_likelihood: list[float]
     flags: list[list[str]]
     regimes: NotRequired[dict[str, list[float]]]
+    count: NotRequired[list[float]]
+    tracks: NotRequired[list[list[Track]]]
     answers: NotRequired[list[Answers]]
 
 
@@ -300,7 +321,14 @@ class Fit(TypedDict):
     """How one channel's readings compare with their predictions. Ideal: see the manual."""
 
     channel: str
-    statistic: Literal["innovation", "count_ratio", "rescaled_time", "detection_ratio"]
+    statistic: Literal[
+        "innovation",
+        "count_ratio",
+        "rescaled_time",
+        "detection_ratio",
+        "miss_ratio",
+        "clutter_ratio",
+    ]
     n: int
     mean: float
     variance: float | None
@@ -336,6 +364,8 @@ class ModelInfo(TypedDict):
     channels: list[ChannelInfo]
     columns: list[str]
     rules: RowRules
+    has_targets: bool
+    direct: Annotated[dict[str, str], Field(description="The state that a column reads as it is.")]
     inputs: dict[str, float]
     parameters: dict[str, float]
     step: float
@@ -418,6 +448,8 @@ class Forecast(TypedDict):
     covariance: list[list[float]]
     flags: list[str]
     regimes: NotRequired[Regimes]
+    count: NotRequired[Count]
+    tracks: NotRequired[list[Track]]
     events: dict[str, EventForecast]
     answers: Answers
     density: Density | None

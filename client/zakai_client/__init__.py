@@ -13,7 +13,7 @@ from zakai_client.errors import (
     ZakaiError,
 )
 from zakai_client.fleet import AsyncFleet
-from zakai_client.messages import Density, Estimate, OneShot, Row
+from zakai_client.messages import Density, Estimate, OneShot, Row, Track
 from zakai_client.stream import AsyncStream
 
 __all__ = [
@@ -33,6 +33,7 @@ __all__ = [
     "Row",
     "Stream",
     "TakenOver",
+    "Track",
     "Unavailable",
     "ZakaiError",
 ]

@@ -57,6 +57,7 @@ class AsyncClient:
         each: bool = True,
         max_held: int = 100_000,
         max_gap: float | None = None,
+        min_existence: float | None = None,
     ) -> AsyncStream:
         """Open or resume a session. Without `each` there is one estimate for each batch."""
         options = {
@@ -64,6 +65,7 @@ class AsyncClient:
             "t0": t0,
             "lateness": lateness,
             "max_gap": max_gap,
+            "min_existence": min_existence,
             "ask": list(ask),
         }
         return AsyncStream(self._endpoint, session, options, each, max_held, self._retry_for)
@@ -77,10 +79,16 @@ class AsyncClient:
         ask: Sequence[str] = (),
         max_held: int = 100_000,
         max_gap: float | None = None,
+        min_existence: float | None = None,
     ) -> AsyncFleet:
         """Write many sessions of one model over one socket."""
         options = {"model": model, "t0": t0, "lateness": lateness, "max_gap": max_gap}
-        return AsyncFleet(self._endpoint, {**options, "ask": list(ask)}, max_held, self._retry_for)
+        return AsyncFleet(
+            self._endpoint,
+            {**options, "ask": list(ask), "min_existence": min_existence},
+            max_held,
+            self._retry_for,
+        )
 
     async def create(
         self,
@@ -152,6 +160,7 @@ class AsyncClient:
         smooth: bool = False,
         states: Sequence[str] = (),
         ask: Sequence[str] = (),
+        min_existence: float | None = None,
     ) -> OneShot:
         """Filter or smooth rows in one shot, with no session."""
         body = {
@@ -162,6 +171,7 @@ class AsyncClient:
             "states": list(states),
             "ask": list(ask),
             **({} if prior is None else {"prior": plain_prior(prior)}),  # which older servers lack
+            **({} if min_existence is None else {"min_existence": min_existence}),
         }
         return OneShot.from_json(await self._request("POST", "/v1/estimate", json=body))
 

@@ -225,6 +225,7 @@ class Client:
         each: bool = True,
         max_held: int = 100_000,
         max_gap: float | None = None,
+        min_existence: float | None = None,
     ) -> Stream:
         return Stream(
             self._client.stream(
@@ -236,6 +237,7 @@ class Client:
                 each=each,
                 max_held=max_held,
                 max_gap=max_gap,
+                min_existence=min_existence,
             )
         )
 
@@ -265,10 +267,17 @@ class Client:
         ask: Sequence[str] = (),
         max_held: int = 100_000,
         max_gap: float | None = None,
+        min_existence: float | None = None,
     ) -> Fleet:
         return Fleet(
             self._client.fleet(
-                model, t0=t0, lateness=lateness, ask=ask, max_held=max_held, max_gap=max_gap
+                model,
+                t0=t0,
+                lateness=lateness,
+                ask=ask,
+                max_held=max_held,
+                max_gap=max_gap,
+                min_existence=min_existence,
             )
         )
 

@@ -28,6 +28,17 @@ class _Message:
 
 
 @dataclass(frozen=True)
+class Track(_Message):
+    track: int  # its label
+    existence: float
+    mean: list[float]
+    variance: list[float]
+    covariance: list[list[float]]
+    regimes: dict[str, float]
+    detection: int | None  # the place in the row of the one that most likely fed it
+
+
+@dataclass(frozen=True)
 class Estimate(_Message):
     seq: int
     row: int
@@ -41,6 +52,13 @@ class Estimate(_Message):
     values: dict[str, Any] = field(default_factory=dict)  # in history only
     regimes: dict[str, float] = field(default_factory=dict)
     session: str = ""  # from a fleet, or from `watch_all`
+    count: float | None = None  # the expected number of targets, if the model has many
+    tracks: list[Track] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        for place, track in enumerate(self.tracks):
+            if isinstance(track, Mapping):
+                self.tracks[place] = Track.from_json(track)
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Iterator[Self]:

@@ -22,12 +22,18 @@ from zakai.filters.rows import LARGEST_VALUE, LEFT_OUT, Rows, with_detections
 FINE_STEPS = 16  # in each step of the model
 
 
-def _fine_steps(model: Model) -> int:
+def fine_steps(model: Model) -> int:
     return 1 if model.motion.is_discrete else FINE_STEPS
 
 
+def tick_times(t0: float, done: int, steps: int, step: float) -> Floats:
+    """Rounded, so that the third step of 0.1 is written as 0.3."""
+    ticks: Floats = t0 + np.arange(done + 1, done + steps + 1) * step
+    return ticks.round(min(9 - math.floor(math.log10(step)), 120))
+
+
 @dataclass
-class _Path:
+class SimulatedPath:
     """See channels.base.Path."""
 
     model: Model
@@ -39,7 +45,7 @@ class _Path:
 
     @property
     def fine_step(self) -> float:
-        return self.model.solver.step / _fine_steps(self.model)
+        return self.model.solver.step / fine_steps(self.model)
 
     def scope(self, places: Floats) -> Scope:
         states = self.points[np.rint(places).astype(int)].T
@@ -78,11 +84,9 @@ class Simulator:
         With `spans_at_events`, increments and counts are read in the events' rows too.
         """
         model, step, path = self.model, self.model.solver.step, self._next_path(steps)
-        ticks: Floats = self.t0 + np.arange(self.steps + 1, self.steps + steps + 1) * step
+        ticks = tick_times(self.t0, self.steps, steps, step)
         self.steps += steps
-        # Rounded, so that the third step of 0.1 is written as 0.3.
-        ticks = ticks.round(min(9 - math.floor(math.log10(step)), 120))
-        fine, width = _fine_steps(model), len(model.columns)
+        fine, width = fine_steps(model), len(model.columns)
         blocks, places = (
             {"": Rows(ticks, np.full((steps, width), LEFT_OUT))},
             {"": fine * np.arange(1.0, steps + 1)},
@@ -109,17 +113,17 @@ class Simulator:
         self.regimes = regimes.ravel().astype(np.int64)
         return Rows(times, values), states
 
-    def _draw(self, channel: Channel, path: _Path, places: Floats) -> Floats:
+    def _draw(self, channel: Channel, path: SimulatedPath, places: Floats) -> Floats:
         try:
             return channel.draw(path, places)
         except ModelError as error:
             raise ModelError(f"{self.model.name}: {error}") from None
 
-    def _next_path(self, steps: int) -> _Path:
+    def _next_path(self, steps: int) -> SimulatedPath:
         model, eq = self.model, self._equations
         start = self.t0 + self.steps * model.solver.step
-        normals = self._random.standard_normal((steps * _fine_steps(model), eq.draws, 1))
-        step, point = model.solver.step / _fine_steps(model), self._point[:, 0]
+        normals = self._random.standard_normal((steps * fine_steps(model), eq.draws, 1))
+        step, point = model.solver.step / fine_steps(model), self._point[:, 0]
         points = (
             model.motion.exact_path(model.inputs, step, point, normals[:, :, 0])
             if eq.linear and not model.all_jumps
@@ -136,7 +140,7 @@ class Simulator:
                 f"{model.name}: the simulated path runs away; simulate fewer steps, "
                 "or use a smaller solver.step"
             )
-        return _Path(model, self._random, steps, start, points)
+        return SimulatedPath(model, self._random, steps, start, points)
 
 
 @kernel

@@ -1,9 +1,13 @@
 """What a run says of its model and its method. See channels.tallies."""
 
+from itertools import product
+
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.tallies import Tallied
 from zakai.filters.kernels.equations import Statistic
 from zakai.filters.model.description import Model
+from zakai.filters.model.scan_rows import scan_columns
+from zakai.filters.stepping.targets import CHECKS
 from zakai.filters.stepping.track import FilterState
 
 
@@ -21,6 +25,9 @@ def summarise(model: Model, fit: Floats) -> list[dict[str, str | float | bool | 
         labels.append(
             (", ".join(channel.name for channel in watching), _named(watching[0].statistic))
         )
+    if model.targets:
+        scans = (model.channels[columns.start].sensor for columns in scan_columns(model))
+        labels = list(product(scans, CHECKS))
     entries = []
     for (name, statistic), row in zip(labels, fit.tolist(), strict=False):
         if not row[Tallied.NUMBER] and not row[Tallied.ALARM]:

@@ -16,6 +16,7 @@ from zakai.filters.solvers.mesh.solver import MeshSolver
 from zakai.filters.solvers.normal_sums import NormalSumViews
 from zakai.filters.solvers.points.base import PointSolver
 from zakai.filters.solvers.protocol import Belief
+from zakai.filters.solvers.targets.solver import TargetsSolver
 from zakai.filters.stepping.estimates import Density
 
 POINTS = {1: 201, 2: 65}
@@ -36,7 +37,7 @@ def state_indices(model: Model, names: Sequence[str] | None) -> tuple[int, ...]:
 
 
 def marginal(supervisor: Supervisor, belief: Belief, names: Sequence[str] | None = None) -> Density:
-    """Non-negative, and integrating to one by the trapezoid rule.
+    """Non-negative, and integrating to `mass_of` by the trapezoid rule.
 
     One that cannot be drawn is flat over where it lies, and flagged.
     """
@@ -54,7 +55,15 @@ def marginal(supervisor: Supervisor, belief: Belief, names: Sequence[str] | None
     for axis in axes:
         integral = np.trapezoid(integral, axis, axis=0)
     labels = tuple(supervisor.model.state_names[state] for state in states)
-    return Density(labels, axes, values / integral, flag_names(flags))
+    return Density(
+        labels, axes, values * (mass_of(supervisor, belief) / integral), flag_names(flags)
+    )
+
+
+def mass_of(supervisor: Supervisor, belief: Belief) -> float:
+    """One, or the expected number of targets."""
+    solver = supervisor.solvers(belief.layout) if supervisor.model.targets else None
+    return solver.count(belief.vector) if isinstance(solver, TargetsSolver) else 1.0
 
 
 def axis_for(

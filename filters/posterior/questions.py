@@ -17,7 +17,7 @@ from zakai.filters.formulas.names import Names, is_condition
 from zakai.filters.kernels.moments import weighted_moments
 from zakai.filters.model.description import Model
 from zakai.filters.model.priors import cell_centres
-from zakai.filters.posterior.marginals import axis_for, marginal, state_indices
+from zakai.filters.posterior.marginals import axis_for, marginal, mass_of, state_indices
 from zakai.filters.posterior.products import factors_of, product_rule
 from zakai.filters.recovery.supervisor import Supervisor
 from zakai.filters.solvers.adaptive.solver import AdaptiveSolver
@@ -68,6 +68,11 @@ def _parse_question(model: Model, text: str) -> Question:
     if not match:
         raise DataError(f"not a question; write one like {_FORMS}")
     kind, inside = match.groups()
+    if model.targets and kind not in ("E", "mode"):
+        raise DataError(
+            "it is about one target, and the model has many; ask how many are somewhere, as in "
+            "E(where(x > 2, 1, 0)), or read each track's own mean and variance"
+        )
     if kind in ("E", "P"):
         variables = [*model.state_names, *model.inputs, "t"]
         formula = _formula(model, inside, variables)
@@ -117,7 +122,7 @@ def answer(
             value = expectation(
                 supervisor.model, state, question.formula, question.states, rule(question.states)
             )
-            answers[question.text] = value
+            answers[question.text] = value and value * mass_of(supervisor, belief)
             continue
         factors = factors_of(supervisor, belief, question.states)
         if question.levels:

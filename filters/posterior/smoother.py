@@ -19,6 +19,7 @@ from zakai.filters.flags import SUBSTITUTED, Flag
 from zakai.filters.posterior.adjoint_smoother import Visitor, smooth_on_basis
 from zakai.filters.posterior.path_smoother import smooth_tail
 from zakai.filters.posterior.placing import place_readings
+from zakai.filters.posterior.trajectories import smoothed_tracks
 from zakai.filters.recovery.conversion import moved
 from zakai.filters.recovery.parts import product_of
 from zakai.filters.recovery.supervisor import Supervisor
@@ -31,6 +32,7 @@ from zakai.filters.solvers.starts.solver import StartsSolver
 from zakai.filters.stepping.estimates import Estimates
 from zakai.filters.stepping.filter import Filter, unlimited
 from zakai.filters.stepping.parts import add_estimates, state_of_part
+from zakai.filters.stepping.targets import TargetsFilter
 from zakai.filters.stepping.track import FilterState
 
 __all__ = ["Visitor", "smooth", "smooth_from"]
@@ -48,7 +50,7 @@ def smooth(
 ) -> tuple[FilterState, Estimates]:
     """The filter's last state, and smoothed estimates. Their log-likelihoods are the filter's."""
     t0 = model_filter.default_t0(float(rows.times[0])) if t0 is None else t0
-    if model_filter.supervisor.prior.parts:
+    if model_filter.supervisor.prior.parts or model_filter.model.targets:
         return smooth_from(model_filter, model_filter.start(t0), rows, check, visit)
     layout = model_filter.supervisor.plan.layout
     is_usual = model_filter.supervisor.prior_model is model_filter.model
@@ -71,6 +73,8 @@ def smooth_from(
 ) -> tuple[FilterState, Estimates]:
     """As `smooth`, for the rows that follow any state."""
     last, filtered = model_filter.advance(start, rows, check)
+    if isinstance(model_filter, TargetsFilter):
+        return last, smoothed_tracks(model_filter, start, rows, filtered, check)
     if start.belief.parts:
         return last, _smooth_parts(model_filter, start, rows, filtered, check, visit)
     own, table = model_filter.supervisor, filtered.table.copy()

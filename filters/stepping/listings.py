@@ -15,6 +15,16 @@ USUAL_EXISTENCE = 0.5  # the least that is shown, unless another is asked for
 LEAST_STORED = 0.01  # and that a session's history holds
 
 
+class ListedTrack(dict[str, Any]):
+    """The fields of a track, by key or as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            raise AttributeError(name) from None
+
+
 class TrackShape(NamedTuple):
     dims: int
     regimes: tuple[str, ...]
@@ -47,6 +57,13 @@ class TrackShape(NamedTuple):
                 "detection": None if detection < 0 else detection,
             }
             tracks.append(track)
+        return tracks
+
+    def tracks(self, listing: Any, min_existence: float) -> list[ListedTrack]:
+        """As `described`, with arrays for the moments."""
+        tracks = list(map(ListedTrack, self.described(listing, min_existence)))
+        for track in tracks:
+            track |= {name: np.array(track[name]) for name in ("mean", "variance", "covariance")}
         return tracks
 
     def lines(self, listings: Floats, min_existence: float) -> tuple[Any, Floats]:

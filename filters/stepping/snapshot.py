@@ -26,6 +26,7 @@ from zakai.filters.rows import stacked
 from zakai.filters.solvers.judgement import Header
 from zakai.filters.solvers.kinds import SOLVERS, solver_kind
 from zakai.filters.solvers.protocol import Belief, Fields, Layout, Past, Stretch
+from zakai.filters.solvers.targets.crowd import Packing, table_fields
 from zakai.filters.stepping import snapshot_1
 from zakai.filters.stepping.journal import Checkpoint
 from zakai.filters.stepping.track import Clock, FilterState, NormalPrior, SpanStart, Track
@@ -169,6 +170,11 @@ class Snapshots:
                     for own, held in zip(self._parts, belief.parts, strict=True)
                 ],
             }
+        if self._model.targets:
+            packing, fields = self._of_targets(belief.layout)
+            each = zip(fields, packing.tables(belief.vector), strict=True)
+            named = {name: _table(table, fields[name], tables) for name, table in each}
+            return {"layout": asdict(belief.layout), "tables": named}
         tables.append(belief.vector)
         described = self._belief_header(belief.layout, len(belief.vector))
         if belief.past is None:
@@ -238,6 +244,10 @@ class Snapshots:
         if held["layout"]["method"] not in SOLVERS:
             raise _unknown()
         layout = Layout.from_fields(held["layout"])
+        if "tables" in held:
+            named = self._of_targets(layout)[1].items()
+            parts = [tables.next(held["tables"][name], wanted).ravel() for name, wanted in named]
+            return Belief(layout, np.concatenate(parts))
         fields, of_component = self._belief_fields(layout)
         pieces = [tables.next(held["vector"], fields)]
         if "components" in held:
@@ -257,6 +267,12 @@ class Snapshots:
         header: Fields = {entry.name.lower(): () for entry in Header}
         fixed = header | kind.fields(self._model, layout)
         return _listed(fixed), _listed(kind.component_fields(self._model))
+
+    def _of_targets(self, layout: Layout) -> tuple[Packing, dict[str, str]]:
+        """The fields of each table in a vector."""
+        fields = {name: _listed(each) for name, each in table_fields(self._model).items()}
+        packing = Packing(self._model, solver_kind(layout).fields(self._model, layout))
+        return packing, {"head": self._belief_fields(layout)[0], **fields}
 
     def _describe_belief(self, layout: Layout, length: int) -> orjson.Fragment:
         fields, of_component = self._belief_fields(layout)

@@ -244,10 +244,13 @@ class MixtureSolver(NormalSumSolver):
             if not distance <= self.eq.tolerance:
                 out[index, -1] = int(out[index, -1]) | Flag.UNDER_RESOLVED
             yield from [(index, later)] * each
-            later = self.with_mixture(later, self._step_back(befores[index], segments[index], mix))
+            later = self.with_mixture(
+                later, self.stepped_back(befores[index], segments[index], mix)
+            )
         yield BEFORE_ALL, later
 
-    def _step_back(self, before: Floats, segment: Floats, later: Mixture) -> Mixture:
+    def stepped_back(self, before: Floats, segment: Floats, later: Mixture) -> Mixture:
+        """The smoothed mixture before a segment, from the filter's there and the one after it."""
         rule = normal_rule(self.coordinates, Detail.SMOOTH)
         return step_back(self.circles, rule, self._joint(before, segment), later)
 

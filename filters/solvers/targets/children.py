@@ -12,9 +12,11 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 
 from zakai.filters.arrays import Matrix, Records
+from zakai.filters.channels.scan import ROWS_OF_COLUMN, Detail
 from zakai.filters.kernels.compiling import deferred, kernel, leaf
-from zakai.filters.kernels.vectors import blank, unset
+from zakai.filters.kernels.vectors import assign, blank, unset, wrapped
 from zakai.filters.solvers.judgement import FINDINGS
+from zakai.filters.solvers.mixture.clouds import centres_of
 from zakai.filters.solvers.mixture.components import Mixture, normalise
 from zakai.filters.solvers.mixture.effort import EFFORT
 from zakai.filters.solvers.mixture.form import Step
@@ -29,7 +31,7 @@ from zakai.filters.solvers.targets.crowd import (
     Branch,
     Branches,
 )
-from zakai.filters.solvers.targets.gating import BRANCH_AT, DETECTION_AT, Scan
+from zakai.filters.solvers.targets.gating import BRANCH_AT, DETECTION_AT, GUESS_AT, Scan, detail_at
 from zakai.filters.solvers.targets.mixtures import (
     HEAVY,
     Shared,
@@ -43,6 +45,8 @@ from zakai.filters.solvers.targets.mixtures import (
 )
 from zakai.filters.solvers.targets.motion import MISSES
 from zakai.filters.solvers.targets.thinning import thin
+
+FARTHEST = 6.0  # deviations of the noise, between a detection and a posterior that it gave
 
 CHILD = np.dtype(
     [
@@ -86,9 +90,8 @@ def children_of(
                 child.existence = branch.existence * miss / child.weight
                 flags |= flags_of(step, weight)
             else:
-                if weight < HEAVY:
-                    effort.most = 1
-                mix = _detected(step, scan, detection, mix)
+                is_likely = pairs[pair - 1, GUESS_AT] >= 0
+                mix = _detected(step, scan, detection, weight >= HEAVY, is_likely, mix)
                 child.weight = branch.existence * math.exp(normalise(mix)) if len(mix) else 0.0
             if child.weight > 0:
                 child.first, child.size = used, len(mix)
@@ -115,8 +118,10 @@ def _inherit(child: Child, branch: Branch, place: int, detection: int, offset: i
 
 
 @deferred
-def _detected(step: Step, scan: Scan, detection: int, mix: Mixture) -> Mixture:
-    """Times D(x) g(z | x)."""
+def _detected(
+    step: Step, scan: Scan, detection: int, is_heavy: bool, is_likely: bool, mix: Mixture
+) -> Mixture:
+    """Times D(x) g(z | x). A light branch is split only if a likely pair cannot do without."""
     sensor, factors = step.form.content.sensors[scan.sensor], factors_for(step.effort, 1)
     factor = factors[0]
     factor.lead, factor.group = sensor.lead, sensor.group
@@ -125,10 +130,40 @@ def _detected(step: Step, scan: Scan, detection: int, mix: Mixture) -> Mixture:
     for i in range(scan.detections.shape[1]):
         factor.reading.values[i] = scan.detections[detection, i]
     task = Task(sensor.group, factors, scan.time, scan.inputs, 0.0, NO_JUMP)
-    if not sensor.is_linear:
-        return weigh_branch(step, task, 1.0, mix)
-    weigh_linear_branch(step, task, 1.0, scan.log_chance, mix)
-    return mix
+    if sensor.is_linear:
+        weigh_linear_branch(step, task, 1.0, scan.log_chance, mix)
+        return mix
+    step.effort.most = step.form.content.tuning.most if is_heavy else 1
+    weighed = _explaining(step, scan, detection, weigh_branch(step, task, 1.0, mix))
+    if is_likely and not (is_heavy or len(weighed)):
+        step.effort.most = step.form.content.tuning.most
+        weighed = _explaining(step, scan, detection, weigh_branch(step, task, 1.0, mix))
+    return weighed
+
+
+@deferred
+def _explaining(step: Step, scan: Scan, detection: int, mix: Mixture) -> Mixture:
+    """Only the components whose centres would give the detection. It works in place.
+
+    The search may fail in one that lies over a singular point, such as a radar's own place. It
+    then stays wide, with a mere bound for its weight, and would live on as a ghost.
+    """
+    form, size = step.form.content, 0
+    if form.sensors[scan.sensor].df or not len(mix):  # with heavy tails it may rightly be far
+        return mix
+    detail = detail_at(step, scan, centres_of(step, mix))
+    for k in range(len(mix)):
+        is_near = True
+        for i in range(scan.detections.shape[1]):
+            rows = detail[ROWS_OF_COLUMN * i :]
+            miss = scan.detections[detection, i] - rows[Detail.SIGNAL.value, k]
+            period = form.eq.channels[form.sensors[scan.sensor].lead + i].period
+            miss = wrapped(miss, period) if period else miss
+            is_near &= miss**2 < FARTHEST**2 * rows[Detail.VARIANCE.value, k]
+        if is_near:
+            assign(mix[size], mix[k])
+            size += 1
+    return mix[:size]
 
 
 @kernel

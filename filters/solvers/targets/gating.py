@@ -16,12 +16,13 @@ from zakai.filters.solvers.mixture.clouds import cloud_of
 from zakai.filters.solvers.mixture.components import WEIGHT, Mixture
 from zakai.filters.solvers.mixture.effort import EFFORT, scratch, scratch_vector, zeros
 from zakai.filters.solvers.mixture.form import Step
-from zakai.filters.solvers.mixture.scans import BENT_MARGIN, predicted_column
+from zakai.filters.solvers.mixture.scans import predicted_column
 from zakai.filters.solvers.targets.crowd import Branches, floor_for
 from zakai.filters.solvers.targets.mixtures import Shared, stored, taken_up
 
 BRANCH_AT, DETECTION_AT, GUESS_AT = range(3)  # a pair's columns; the guess is its rough log odds
 GATE_SHARE = 0.3  # of the chance at which a branch is dropped, since the guess is rough
+BENT_MARGIN = 1.5  # on a predicted variance, where the reading is not linear
 MINOR_SOURCE = -3.5  # the log share of a detection's likeliest tile, below which another is left
 
 
@@ -82,31 +83,35 @@ def gated(shared: Shared, branches: Branches, scan: Scan) -> Matrix:
 
 @kernel
 def main_sources(pairs: Matrix, detections: int) -> Matrix:
-    """Of tiles: those that could give much of a detection's newborn track."""
+    """Of tiles: those that could give much of a detection's newborn track.
+
+    Their guesses become logs of a share of the likeliest one's.
+    """
     best, kept, used = np.full(detections, -math.inf), np.empty(pairs.shape), 0
     for pair in pairs:
         best[int(pair[DETECTION_AT])] = max(best[int(pair[DETECTION_AT])], pair[GUESS_AT])
     for place in range(len(pairs)):
-        if pairs[place, GUESS_AT] > best[int(pairs[place, DETECTION_AT])] + MINOR_SOURCE:
+        pairs[place, GUESS_AT] -= best[int(pairs[place, DETECTION_AT])]
+        if pairs[place, GUESS_AT] > MINOR_SOURCE:
             kept = stored(kept, used, pairs[place : place + 1])
             used += 1
     return kept[:used]
 
 
 @deferred
-def _detail_at(step: Step, scan: Scan, mix: Mixture) -> Matrix:
-    """See channels.scan.Detail. Its points are each component's corners."""
+def detail_at(step: Step, scan: Scan, points: Matrix) -> Matrix:
+    """See channels.scan.Detail."""
     form = step.form.content
-    points, masses = cloud_of(step, form.corners, mix)
     program = form.eq.channels[form.sensors[scan.sensor].lead].programs[Role.DETAIL.value]
-    undefined = zeros(step.effort, len(masses))
+    undefined = zeros(step.effort, points.shape[1])
     return evaluate(form.eq.programs, program, points, scan.time, scan.inputs, undefined)
 
 
 @deferred
 def _predictions(step: Step, scan: Scan, mix: Mixture) -> Predictions:
     form, effort, width = step.form.content, step.effort, scan.detections.shape[1]
-    sensor, detail = form.sensors[scan.sensor], _detail_at(step, scan, mix)
+    sensor = form.sensors[scan.sensor]
+    detail = detail_at(step, scan, cloud_of(step, form.corners, mix)[0])
     means, variances = scratch(effort, len(mix), width), scratch(effort, len(mix), width)
     peaks, each = scratch_vector(effort, len(mix)), detail.shape[1] // len(mix)
     margin = 1.0 if sensor.is_linear else BENT_MARGIN

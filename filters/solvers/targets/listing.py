@@ -12,11 +12,15 @@ import numpy as np
 from zakai.filters.arrays import Vector
 from zakai.filters.kernels.compiling import kernel, leaf
 from zakai.filters.kernels.equations import Equations
-from zakai.filters.kernels.vectors import as_matrix, assign, vector
+from zakai.filters.kernels.vectors import as_matrix, assign, blank, unset, vector
+from zakai.filters.solvers.judgement import FINDINGS
 from zakai.filters.solvers.mixture.components import Mixture, add_log, normalise
+from zakai.filters.solvers.mixture.effort import EFFORT
+from zakai.filters.solvers.mixture.form import Step
+from zakai.filters.solvers.mixture.kernel import begin_step
 from zakai.filters.solvers.mixture.moments import own_circles, write_chances, write_moments
 from zakai.filters.solvers.targets.crowd import NONE, Branches, BranchTable
-from zakai.filters.solvers.targets.mixtures import Shared
+from zakai.filters.solvers.targets.mixtures import Shared, absorb, clear, filled, regime_count
 from zakai.filters.solvers.targets.motion import LEAST_MASS
 
 COUNT, LISTED, TRACKS = range(3)  # a listing's entries
@@ -81,6 +85,18 @@ def write_summary(eq: Equations, mix: Mixture, out: Vector) -> float:
         write_chances(eq, mix, estimate)
     assign(out, estimate[:-2])
     return mass
+
+
+@kernel
+def as_normals(shared: Shared, mix: Mixture, segment: Vector) -> Mixture:
+    """One for each regime, with the same mass."""
+    tools = shared.content
+    step = Step(tools.setup.content.plain, segment, blank(FINDINGS), unset(EFFORT))
+    begin_step(step, tools.fresh)
+    normals = np.empty((regime_count(step), mix.shape[1]))
+    clear(normals)
+    absorb(step, normals, mix, 0.0)
+    return filled(normals)
 
 
 @leaf

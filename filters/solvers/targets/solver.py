@@ -94,7 +94,8 @@ class TargetsSolver(NormalSumViews):
         for program in thinnings:
             table.add(program)
         nodes = probes_for(len(eq.states)), cloud_for(len(eq.states))
-        self._shared = share(Tools(self.mixture.setup, np.zeros(COVERED), table.finished(), *nodes))
+        self.fresh = np.zeros(COVERED)
+        self.shared = share(Tools(self.mixture.setup, self.fresh, table.finished(), *nodes))
         seen = (f.names() for program in thinnings for f in program.stored)
         self._births = tiles_of(model, frozenset[str]().union(*seen))
 
@@ -131,11 +132,11 @@ class TargetsSolver(NormalSumViews):
     def listing(self, crowd: Crowd, least: float, estimate: Floats) -> Floats:
         """It writes the estimate too."""
         estimate[-2:] = crowd.head[Header.LOG_LIKELIHOOD], crowd.head[Header.CAUSES]
-        return write_listing(self._shared, crowd.unseen, crowd.tracks, least, estimate)
+        return write_listing(self.shared, crowd.unseen, crowd.tracks, least, estimate)
 
     def predicted(self, crowd: Crowd, segment: Floats) -> Crowd:
         start, duration = segment[Column.START], segment[Column.LEAD] + segment[Column.LAG]
-        shared, unseen = self._shared, crowd.unseen
+        shared, unseen = self.shared, crowd.unseen
         tracks, flags = moved(shared, crowd.tracks, segment, start, duration, SURVIVAL_WITHIN)
         _flag(crowd, flags)
         for begins, length, is_last in self._pieces(start, duration):
@@ -181,7 +182,7 @@ class TargetsSolver(NormalSumViews):
         self, crowd: Crowd, segment: Floats, sensor: int, offset: int
     ) -> tuple[Crowd, Seen]:
         shared, head, alarms = (
-            self._shared,
+            self.shared,
             named(self._fields, crowd.head),
             self._false_alarms[sensor],
         )
