@@ -43,6 +43,7 @@ bench: kernels .venv-interpreted-peers/installed .venv-compiled-peers/installed
 	$(BIN)/python -m benchmarks.peer_speed
 	$(BIN)/python -m benchmarks.method_speed
 	$(if $(CASES),$(BIN)/python -m benchmarks.case_speed $(CASES))
+	$(BIN)/python -m benchmarks.target_speed
 	$(BIN)/python -m benchmarks.service_speed
 	$(BIN)/python -m benchmarks.fleet_speed
 

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from benchmarks.processes import RedisServer, Server
+from tests.crowds import walkers
 from tests.support import NILE, model_text, sample
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -22,6 +23,7 @@ MIXED = model_text(
 )
 MODELS = {
     "mixed": MIXED,
+    "crowd": walkers(),
     "dated": """
         time_unit = "min"
         states.x = { diffusion = 1, prior = { mean = 0, sd = 1 } }

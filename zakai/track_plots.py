@@ -81,14 +81,16 @@ class TrackPicture:
         if earlier:
             plane.scatter(*zip(*earlier, strict=True), 3, "0.7", label="recent detections")
         if latest:
-            plane.scatter(*zip(*latest, strict=True), 22, "0.25", "x", lw=0.8, label="last scan")
+            plane.scatter(
+                *zip(*latest, strict=True), 22, "0.25", marker="x", lw=0.8, label="last scan"
+            )
 
     def _draw_tracks(self, plane: Any) -> None:
         trails = defaultdict(list)
         for time, tracks in self._tracks:
-            for track in tracks:
-                trails[track["track"]].append(self._point(time, track["mean"]))
-        present = {track["track"]: track for track in self._tracks[-1][1]}
+            for each in tracks:
+                trails[each["track"]].append(self._point(time, each["mean"]))
+        present = {each["track"]: each for each in self._tracks[-1][1]}
         turn = np.linspace(0, 2 * np.pi, 40)
         for place, (label, trail) in enumerate(trails.items()):
             colour, track = f"C{place % 10}", present.get(label)

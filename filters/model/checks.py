@@ -63,7 +63,8 @@ def _check_targets(model: Model, targets: Targets, scope: dict[str, float | Floa
     for lead, clutter in zip(leads, targets.clutter, strict=True):
         names = [channel.name for channel in model.channels if channel.path == lead.path]
         inside = (random.uniform(*ends, SCATTERED_POINTS) for ends in lead.region)
-        readings = {**model.inputs, **dict(zip(names, inside, strict=False))}
+        readings: dict[str, float | Floats] = dict(zip(names, inside, strict=False))
+        readings |= model.inputs
         _check(model, Requirement(f"{clutter.path}.clutter", clutter.density, 0.0), readings)
 
 

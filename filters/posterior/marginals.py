@@ -20,6 +20,7 @@ from zakai.filters.solvers.targets.solver import TargetsSolver
 from zakai.filters.stepping.estimates import Density
 
 POINTS = {1: 201, 2: 65}
+LEAST_WIDTH = 1e-13  # of its value
 SPIKE_REACH = 1e-6  # of its value
 
 
@@ -49,6 +50,7 @@ def marginal(supervisor: Supervisor, belief: Belief, names: Sequence[str] | None
         axes += grid
         values = np.multiply.outer(values, np.maximum(density, 0.0))
         flags |= int(held.vector[Header.CAUSES])
+        flags |= Flag.UNDER_RESOLVED * any(_is_lost_in_rounding(own, held, i) for i in within)
     if not (np.isfinite(values).all() and values.any()):  # such as a ridge thinner than the grid
         values, flags = np.ones(values.shape), flags | Flag.UNDER_RESOLVED
     integral = values = values / values.max()
@@ -58,6 +60,15 @@ def marginal(supervisor: Supervisor, belief: Belief, names: Sequence[str] | None
     return Density(
         labels, axes, values * (mass_of(supervisor, belief) / integral), flag_names(flags)
     )
+
+
+def _is_lost_in_rounding(supervisor: Supervisor, belief: Belief, index: int) -> bool:
+    """Whether it has a width, but too little beside its mean for a grid to show."""
+    solver = supervisor.solvers(belief.layout)
+    if not isinstance(solver, NormalSumViews):
+        return False
+    lower, _, typical = solver.extent(belief.vector, index)
+    return 0 < typical < LEAST_WIDTH * abs(lower)
 
 
 def mass_of(supervisor: Supervisor, belief: Belief) -> float:
@@ -99,7 +110,9 @@ def axis_for(
         held = points[index, masses > 1e-5 * masses.max()]
         cell = solver.spacing(belief.vector)[index]
         lower, upper = held.min() - cell, held.max() + cell
-    if upper - lower < 1e-13 * abs(lower) + 1e-100:  # it is known exactly, and drawn as a spike
+    if (
+        upper - lower < LEAST_WIDTH * abs(lower) + 1e-100
+    ):  # it is known exactly, and drawn as a spike
         lower, upper = mean[index] + np.array([-1, 1]) * SPIKE_REACH * (abs(mean[index]) or 1.0)
     if state.range and state.boundary == "reflecting":
         lower, upper = max(lower, state.range[0]), min(upper, state.range[1])

@@ -24,7 +24,7 @@ SOLVERS: dict[str, type[Solver]] = {
     "lattice": LatticeSolver,
     "adaptive": AdaptiveSolver,
     "particle": ParticleSolver,
-    "targets": TargetsSolver,
+    "targets": TargetsSolver,  # type: ignore[type-abstract]  # its filter never calls `run`
 }
 
 

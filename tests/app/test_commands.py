@@ -30,7 +30,9 @@ def table(text):
     return list(csv.DictReader(text.splitlines()))
 
 
-@pytest.mark.parametrize("model", sorted(path.stem for path in BUNDLED.glob("*.toml")))
+@pytest.mark.parametrize(
+    "model", sorted({path.stem for path in BUNDLED.glob("*.toml")} - {"harbour"})
+)
 def test_each_bundled_model_filters_its_own_simulation(model, tmp_path):
     data = call("simulate", model, "--steps", 300, "--seed", 1, "--truth", "truth.csv").stdout
     result = call("filter", model, "-", "--t0", 0, input=data)

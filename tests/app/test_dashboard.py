@@ -61,15 +61,19 @@ def wait_for_drawing(page, label):
 def test_the_demo_is_alive_and_usable_by_keyboard_and_phone(page, tmp_path):
     with Server(tmp_path, command="demo") as demo:
         assert "default-src 'none'" in page.goto(demo.url).headers["content-security-policy"]
-        expect(page.locator("#sessions li")).to_have_count(16)
+        expect(page.locator("#sessions li")).to_have_count(17)
         for label in ("y against x", "Density now", "demo-two-peaks: density of x over time"):
             wait_for_drawing(page, label)
         page.get_by_role("link", name="demo-clutter").first.click()
         wait_for_drawing(page, "Probability of each regime")
         expect(page.get_by_role("img", name="Detections: north against east")).to_be_visible()
         expect(page.locator("table").last).to_contain_text("sensor (detected / expected)")
+        page.goto(f"{demo.url}/#/sessions/demo-harbour")
+        wait_for_drawing(page, "Number of targets")
+        expect(page.get_by_role("img", name="Tracks: y against x")).to_be_visible()
+        expect(page.locator("table").first).to_contain_text("1.00")
         page.goto(demo.url)
-        expect(page.locator("#sessions li")).to_have_count(16)
+        expect(page.locator("#sessions li")).to_have_count(17)
         for _ in range(6):
             page.keyboard.press("Tab")
         page.keyboard.press("Enter")

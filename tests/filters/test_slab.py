@@ -36,7 +36,7 @@ def in_slab(model, runs):
         (UNRANGED, "mesh"),
         (UNRANGED + '\nsolver.method = "adaptive"', "adaptive"),
         ("radar", "mixture"),
-        ("clutter", "mixture"),
+        (read_model("clutter").text + "components = 6", "mixture"),  # so it never looks back
     ],
     ids=["cubic", "spikes", "nile", "unranged", "frame", "radar", "clutter"],
 )

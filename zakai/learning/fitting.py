@@ -33,6 +33,8 @@ MOST_ROUNDS = 3
 TRIALS_PER_PARAMETER = 400
 
 Bounds = Mapping[str, tuple[float, float]]
+ROUGHNESS_REACH = 0.05  # as a share of each parameter
+MOST_ROUGHNESS = 0.1  # of the log-likelihood; more would mislead a search for its curvature
 
 
 @dataclass(frozen=True)
@@ -237,10 +239,25 @@ class _Search:
         self.progress(f"trial {self.trials}, best log-likelihood {-self.best:.3f}")
         return cost
 
+    def roughness(self, point: Floats) -> float:
+        """The scatter of the cost about a parabola, along a short line through the point."""
+        offsets = ROUGHNESS_REACH * np.linspace(-1, 1, 9)
+        costs = np.array([self.cost(point + offset) for offset in offsets])
+        is_valid = costs < 1e200
+        if np.count_nonzero(is_valid) < 5:
+            return 0.0
+        parabola = np.polynomial.Polynomial.fit(offsets[is_valid], costs[is_valid], 2)
+        return float(np.std(costs[is_valid] - parabola(offsets[is_valid])))
+
     def curvature(
         self, point: Floats, free: list[int], limits: list[tuple[float, float]]
     ) -> Floats:
-        """The Hessian, by steps of about half a standard error, well above numerical noise."""
+        """The Hessian, by steps of about half a standard error, well above numerical noise.
+
+        The likelihood of many targets has small jumps, where hypotheses are dropped, so it gets
+        longer ones.
+        """
+        wanted, first_step = (2.0, 0.2) if self.model.targets else (0.5, 0.02)
         centre, unit = self.cost(point), np.eye(len(point))
 
         def rise(move: Floats) -> float:
@@ -248,13 +265,15 @@ class _Search:
 
         steps = {}
         for i in free:
-            room, step = min(point[i] - limits[i][0], limits[i][1] - point[i], 1.0), 0.02
+            room, step = min(point[i] - limits[i][0], limits[i][1] - point[i], 1.0), first_step
             for _ in range(3):
                 step = min(
                     step
                     * float(
                         np.clip(
-                            0.5 / math.sqrt(max(rise(unit[i] * min(step, room)), 1e-12)), 0.03, 10
+                            wanted / math.sqrt(max(rise(unit[i] * min(step, room)), 1e-12)),
+                            0.03,
+                            10,
                         )
                     ),
                     room,
@@ -283,6 +302,11 @@ def _conclude(
         ]
     )
     warnings += search.false_alarms.warnings
+    if search.model.targets and (roughness := search.roughness(point)) > MOST_ROUGHNESS:
+        warnings.append(
+            f"close targets make the likelihood jump by about {roughness:.1f}, so the standard "
+            "errors may be far too small; compare fits from several starts"
+        )
     if flags := search.flags & ~(Flag.OUTLIER | Flag.MODEL_MISFIT):
         warnings.append(
             f"the filter raised {', '.join(flag_names(flags))}, so the likelihood "

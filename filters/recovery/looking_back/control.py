@@ -21,7 +21,7 @@ from functools import cached_property
 import numpy as np
 
 from zakai.filters.arrays import Floats
-from zakai.filters.flags import Flag
+from zakai.filters.flags import TOLERATED_ERROR, Flag
 from zakai.filters.kernels.segments import Column
 from zakai.filters.model.description import Model
 from zakai.filters.recovery.looking_back.looks import Look, Looker
@@ -65,6 +65,12 @@ REVIEW = 8  # segments between a mixture's chances to spend less
 Check = Callable[[], None]
 # Takes segments with no past, mending what it must. It uses up the belief's vector.
 Plainly = Callable[[Belief, Floats, Floats, Check], Belief]
+
+
+def _may_stay_single(look: Look, tolerance: float) -> bool:
+    """A mixture's tails are too light for a strong pull, so then it would be no better."""
+    most = PULLED_DOUBT if look.pull > STRONG_PULL else SINGLE_DOUBT
+    return look.doubt < most * tolerance
 
 
 class LookBack:
@@ -167,19 +173,16 @@ class LookBack:
             _, stop, vector = solver.run(belief.vector, segment, out, 0)
         if layout == self.single and not stop:
             look = self.looker.look(extended(belief.past.path, segment), vector)
-            if look and self._may_stay_single(look):
+            if look and _may_stay_single(look, self.tolerance):
                 interval = self._next_interval(belief.past, look)
                 return self._adopted(look, interval, segment[0], out[0])
         return self.run(self._with_more_effort(belief, out, check), segment, out, check)
 
-    def _may_stay_single(self, look: Look) -> bool:
-        """A mixture's tails are too light for a strong pull, so then it would be no better."""
-        most = PULLED_DOUBT if look.pull > STRONG_PULL else SINGLE_DOUBT
-        return look.doubt < most * self.tolerance
-
     def _is_better_than_mixture(self, look: Look) -> bool:
-        outvotes = look.change > OUTVOTED * look.doubt and self._may_stay_single(look)
-        return outvotes or look.doubt < WELCOME_DOUBT * self.tolerance
+        """A large doubt is too rough to overrule a mixture by, however loose the tolerance."""
+        tolerance = min(self.tolerance, TOLERATED_ERROR)
+        outvotes = look.change > OUTVOTED * look.doubt and _may_stay_single(look, tolerance)
+        return outvotes or look.doubt < WELCOME_DOUBT * tolerance
 
     def _adopted(self, look: Look, interval: int, segment: Floats, out: Floats) -> Belief:
         flags = int(look.estimate[-1]) | int(out[-1]) & Flag.OUTLIER | int(segment[Column.MARKS])

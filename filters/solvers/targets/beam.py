@@ -1,10 +1,12 @@
 """List a group's likeliest joint hypotheses, by a search that keeps a beam of partial ones.
 
-A row of the beam has a weight and a pick for each member. First the picks are branches, and each
-multiplies the weight by its *outlook*, the sum of its children's. Then each in turn gives way to
-one child, with no detection used twice. So a row's weight never understates what it leads to.
+A row of the beam has a log scale, which all share, a weight, and a pick for each member. First the
+picks are branches, and each multiplies the weight by its *outlook*, the sum of its children's. Then
+each in turn gives way to one child, with no detection used twice. So a row's weight never
+understates what it leads to.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +15,9 @@ from zakai.filters.arrays import IntVector, Matrix, Vector
 from zakai.filters.kernels.compiling import deferred, leaf, routine
 from zakai.filters.kernels.vectors import assign, fill, flat, largest, total, vector
 from zakai.filters.solvers.targets.children import ChildTable
-from zakai.filters.solvers.targets.crowd import CHANCE, NONE, PICKS
+from zakai.filters.solvers.targets.crowd import CHANCE, GROUP, NONE, PICKS
 
+SCALE = GROUP  # the column
 BEAM = 600  # rows
 HOPELESS = 1e-9  # of the heaviest row, whose weight may yet fall by a missed detection's odds
 
@@ -52,13 +55,13 @@ def crossed(beam: Matrix, alternatives: Matrix) -> tuple[Matrix, float]:
             weights[row * len(alternatives) + other] = (
                 beam[row, CHANCE] * alternatives[other, CHANCE]
             )
-    places, cut = _likeliest(weights)
+    places, cut, scale = _likeliest(weights)
     result = np.empty((len(places), beam.shape[1]))
     for new in range(len(places)):
         row, other = divmod(places[new], len(alternatives))
         for column in range(PICKS, beam.shape[1]):
             result[new, column] = max(beam[row, column], alternatives[other, column])
-        result[new, CHANCE] = weights[places[new]]
+        result[new, SCALE], result[new, CHANCE] = beam[0, SCALE] + scale, weights[places[new]]
     return result, cut
 
 
@@ -83,10 +86,11 @@ def expanded(beam: Matrix, slot: int, options: Options) -> tuple[Matrix, float]:
                 weights[count] = beam[row, CHANCE] * options.weights[c] / options.outlooks[branch]
                 rows[count], picks[count] = row, c
                 count += 1
-    places, cut = _likeliest(weights[:count])
+    places, cut, scale = _likeliest(weights[:count])
     result = np.empty((len(places), beam.shape[1]))
     for new in range(len(places)):
         assign(result[new], beam[rows[places[new]]])
+        result[new, SCALE] += scale
         result[new, CHANCE], result[new, PICKS + slot] = weights[places[new]], picks[places[new]]
     return result, cut
 
@@ -109,8 +113,8 @@ def blank_rows(count: int, members: int) -> Matrix:
 
 
 @routine
-def _likeliest(weights: Vector) -> tuple[IntVector, float]:
-    """Their places, and the share that is cut off. The weights are scaled, lest they overflow."""
+def _likeliest(weights: Vector) -> tuple[IntVector, float, float]:
+    """Their places, the share that is cut off, and the log of what the weights are divided by."""
     top = largest(weights)
     for place in range(len(weights)):
         weights[place] /= top
@@ -120,4 +124,4 @@ def _likeliest(weights: Vector) -> tuple[IntVector, float]:
         if weights[place] > least and count < BEAM:
             places[count] = place
             count += 1
-    return places[:count], cut
+    return places[:count], cut, math.log(top)

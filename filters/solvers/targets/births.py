@@ -14,7 +14,7 @@ from zakai.filters.solvers.targets.crowd import BRANCH, FADED, NONE, Branches, c
 MOST_TILES, MOST_ALONG = 256, 9  # in all, and along one state
 GOOD_FIT = 1e-3  # of the tiles to a shaped prior, as Hellinger's distance squared
 REACH = 3.0  # deviations of a normal prior, between which its tiles stand
-OVERLAP = 0.5  # a tile's deviation over their spacing, which leaves a ripple of 1.4%
+OVERLAP = 0.6  # a tile's deviation over their spacing, which leaves a ripple of 0.2%
 FAINTEST = 1e-8  # the existence below which a detection starts no track
 
 

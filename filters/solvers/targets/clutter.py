@@ -15,7 +15,7 @@ from zakai.filters.model.targets import Clutter
 
 HALVINGS = (0, 4, 8, 10)  # of the region at each level, shared among the columns
 # The a of each level: the false alarms that the first guess, or the level above, is worth.
-TRUST = (1.0, 8.0, 8.0, 8.0)
+TRUST = (1.0, 2.0, 2.0, 2.0)
 MEMORY = 500.0  # scans
 LEAST_DENSITY = 1e-100
 

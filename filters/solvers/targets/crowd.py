@@ -17,9 +17,7 @@ from zakai.filters.solvers.judgement import HEADER
 from zakai.filters.solvers.protocol import Fields
 
 NONE = -1  # no detection, group or branch
-# Scans over which a group keeps its hypotheses apart. With more, existences are a little closer to
-# the exact ones, but the labels of targets that have met stay blurred over both for longer.
-REMEMBERED = 2
+REMEMBERED = 5  # scans, of which a branch knows its detections; see `relabelling`
 MOST_TOGETHER = 10  # tracks in a group
 # A branch is dropped when the chance that it holds a target is below both this and this share of
 # its track's highest existence. The second keeps newborn tracks in dense clutter.

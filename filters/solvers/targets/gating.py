@@ -23,7 +23,7 @@ from zakai.filters.solvers.targets.mixtures import Shared, stored, taken_up
 BRANCH_AT, DETECTION_AT, GUESS_AT = range(3)  # a pair's columns; the guess is its rough log odds
 GATE_SHARE = 0.3  # of the chance at which a branch is dropped, since the guess is rough
 BENT_MARGIN = 1.5  # on a predicted variance, where the reading is not linear
-MINOR_SOURCE = -3.5  # the log share of a detection's likeliest tile, below which another is left
+MINOR_SOURCE = -4.0  # the log share of a detection's likeliest tile, below which another is left
 
 
 class Scan(NamedTuple):

@@ -8,14 +8,14 @@ from zakai.filters.arrays import IntVector, Vector
 from zakai.filters.kernels.compiling import deferred, leaf, routine
 from zakai.filters.kernels.vectors import vector
 from zakai.filters.solvers.targets.children import ChildTable
-from zakai.filters.solvers.targets.crowd import MOST_TOGETHER, NONE
+from zakai.filters.solvers.targets.crowd import MOST_TOGETHER, NONE, BranchTable
 from zakai.filters.solvers.targets.propagation import Graph, Messages
 
 # Two tracks contest a detection if the product of their claims passes one of these. The strong
 # contests are joined first, while groups still have room.
-CONTESTS = (0.1, 0.01)
+CONTESTS = (0.1, 0.004)
 PATIENCE = 2  # scans with no contest, after which a track leaves its group
-FAINT = 0.005  # an existence below which it leaves at once
+FAINT = 0.005  # an existence before a scan, below which it leaves at once
 
 
 class Groups(NamedTuple):
@@ -28,7 +28,9 @@ class Groups(NamedTuple):
 
 
 @deferred
-def groups_of(children: ChildTable, graph: Graph, messages: Messages, old_groups: int) -> Groups:
+def groups_of(
+    children: ChildTable, graph: Graph, messages: Messages, branches: BranchTable, old_groups: int
+) -> Groups:
     """A track that leaves its old group is given none."""
     count, old = len(graph.starts) - 1, len(graph.misses)
     tracks, detections, claims = _all_claims(children, graph, messages)
@@ -45,7 +47,7 @@ def groups_of(children: ChildTable, graph: Graph, messages: Messages, old_groups
             _note_contest(children, graph, tracks[rival])
 
     roots, sizes = np.arange(count), np.ones(count, np.int64)
-    _keep_old_groups(children, graph, old_groups, roots, sizes)
+    _keep_old_groups(children, graph, branches, old_groups, roots, sizes)
     for least in CONTESTS:
         for e in range(len(claims)):
             if contests[e] > least:
@@ -90,7 +92,12 @@ def _note_contest(children: ChildTable, graph: Graph, track: int) -> None:
 
 @routine
 def _keep_old_groups(
-    children: ChildTable, graph: Graph, old_groups: int, roots: IntVector, sizes: IntVector
+    children: ChildTable,
+    graph: Graph,
+    branches: BranchTable,
+    old_groups: int,
+    roots: IntVector,
+    sizes: IntVector,
 ) -> None:
     first_member = np.full(old_groups, NONE)
     for track in range(len(graph.misses)):
@@ -98,8 +105,8 @@ def _keep_old_groups(
         group, existence = int(own[0].group), 0.0
         if group == NONE:
             continue
-        for child in own:
-            existence += child.chance * child.existence
+        for branch in branches[own[0].parent : own[-1].parent + 1]:
+            existence += branch.chance * branch.existence
         if own[0].quiet > PATIENCE or existence < FAINT:
             for child in own:
                 child.group = NONE

@@ -3,6 +3,7 @@
 Tracks outside a group still act on it, by their messages to its detections.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,14 @@ import numpy as np
 from zakai.filters.arrays import IntVector, Matrix
 from zakai.filters.kernels.compiling import deferred, kernel, routine
 from zakai.filters.kernels.vectors import assign, vector
-from zakai.filters.solvers.targets.beam import Options, blank_rows, crossed, expanded, is_taken
+from zakai.filters.solvers.targets.beam import (
+    SCALE,
+    Options,
+    blank_rows,
+    crossed,
+    expanded,
+    is_taken,
+)
 from zakai.filters.solvers.targets.children import ChildTable
 from zakai.filters.solvers.targets.crowd import (
     CHANCE,
@@ -37,22 +45,25 @@ class Before(NamedTuple):
 @kernel
 def weigh_groups(
     children: ChildTable, graph: Graph, messages: Messages, branches: BranchTable, joints: Matrix
-) -> tuple[Matrix, float]:
-    """The new joint hypotheses, whose picks are children; and the most that any group dropped.
+) -> tuple[Matrix, float, float]:
+    """The new joint hypotheses, whose picks are children; the most that any group dropped; and
+    what this adds to the log evidence.
 
     It sets the chances, shares, memory and group of the members' children.
     """
     before = Before(branches, joints, _group_starts(joints))
-    groups = groups_of(children, graph, messages, len(before.starts) - 1)
+    groups = groups_of(children, graph, messages, branches, len(before.starts) - 1)
     options = _options(children, graph, messages, groups, len(branches))
     order, ends = _by_group(groups)
     room, used, worst = blank_rows(0, MOST_TOGETHER), 0, 0.0
+    evidence = -_guessed_evidence(graph, messages, groups)
     numbers, count = np.full(len(order), NONE), 0
     for root in range(len(order)):
         if groups.roots[root] != root or groups.sizes[root] == 1:
             continue
         members = order[ends[root] - groups.sizes[root] : ends[root]]
         beam, cut = _search(options, graph, before, members)
+        evidence += beam[0, SCALE] + math.log(beam[:, CHANCE].sum())
         _pick_newborn(children, graph, groups, members, beam)
         kept, memory, dropped = distinct(children, beam)
         _write_chances(children, graph, members, beam, kept, memory)
@@ -68,7 +79,24 @@ def weigh_groups(
     for track in range(len(order)):
         for c in range(graph.starts[track], graph.starts[track + 1]):
             children[c].group = numbers[groups.roots[track]]
-    return room[:used], worst
+    return room[:used], worst, evidence
+
+
+@routine
+def _guessed_evidence(graph: Graph, messages: Messages, groups: Groups) -> float:
+    """The groups' terms in Bethe's approximation, given the messages from outside them."""
+    evidence, inside = 0.0, vector(len(groups.homes))
+    for track in range(len(graph.misses)):
+        if groups.sizes[groups.roots[track]] > 1:
+            evidence += math.log(messages.totals[track])
+    for e in range(len(graph.odds)):
+        root, detection = groups.roots[graph.tracks[e]], graph.detections[e]
+        if groups.sizes[root] > 1 and groups.homes[detection] == root:
+            inside[detection] += messages.demands[e]
+            evidence -= math.log1p(messages.demands[e] * messages.offers[e])
+    for detection in range(len(inside)):
+        evidence += math.log1p(inside[detection] * groups.outside[detection])
+    return evidence
 
 
 @routine
@@ -119,7 +147,7 @@ def _search(
 ) -> tuple[Matrix, float]:
     """Also the share that the beam had no room for. Newborn members, the last, get no pick."""
     beam, lost, old = blank_rows(1, len(members)), 0.0, 0
-    beam[0, CHANCE] = 1.0
+    beam[0, SCALE], beam[0, CHANCE] = 0.0, 1.0
     for slot in range(len(members)):
         if members[slot] >= len(graph.misses):
             break

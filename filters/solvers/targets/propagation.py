@@ -39,6 +39,7 @@ class Messages(NamedTuple):
     demands: Vector  # μ, for each edge
     offers: Vector  # ν
     claims: Vector  # the chance of each edge
+    totals: Vector  # ψ₀ + Σ ψⱼ νⱼ, for each track that is not newborn
 
 
 class Outcome(NamedTuple):
@@ -60,9 +61,8 @@ def associate(children: ChildTable, clutter: Vector) -> tuple[Graph, Messages, O
     graph = _graph_of(children, causes)
     messages, change = _propagate(graph, len(clutter))
 
-    totals, demand = graph.misses.copy(), np.ones(len(clutter))
+    totals, demand = messages.totals, np.ones(len(clutter))
     for e in range(len(graph.odds)):
-        totals[graph.tracks[e]] += graph.odds[e] * messages.offers[e]
         demand[graph.detections[e]] += messages.demands[e]
         evidence -= math.log1p(messages.demands[e] * messages.offers[e])
     misses = expected = 0.0
@@ -132,7 +132,10 @@ def _propagate(graph: Graph, detections: int) -> tuple[Messages, float]:
             offers[e] = 1 / (1 + others[e])
         if change < SETTLED:
             break
-    return Messages(demands, offers, claims), change
+    totals = graph.misses.copy()
+    for e in range(count):
+        totals[graph.tracks[e]] += graph.odds[e] * offers[e]
+    return Messages(demands, offers, claims, totals), change
 
 
 @routine

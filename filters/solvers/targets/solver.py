@@ -202,7 +202,7 @@ class TargetsSolver(NormalSumViews):
         graph, messages, outcome = associate(children.table, clutter)
         newborn = children.table[len(children.table) - len(clutter) :]
         are_false = newborn["chance"] * (1 - newborn["existence"])
-        joints, cut = weigh_groups(
+        joints, cut, refined = weigh_groups(
             children.table, graph, messages, crowd.tracks.table, crowd.joints
         )
         tracks = regrown(shared, children, joints, segment)
@@ -210,7 +210,7 @@ class TargetsSolver(NormalSumViews):
         if alarms.clutter.is_learnt:
             alarms.learn(scan.detections, are_false, counts, scans)
         first_seen = crowd.unseen.table["existence"].sum() - unseen.table["existence"].sum()
-        crowd.head[Header.LOG_LIKELIHOOD] += outcome.evidence - expected - first_seen
+        crowd.head[Header.LOG_LIKELIHOOD] += outcome.evidence + refined - expected - first_seen
         _flag(crowd, flags | Flag.ASSOCIATION_CUT * (cut > MUCH_CUT or not outcome.is_settled))
         seen = Seen(sensor, outcome.misses, outcome.expected_misses, are_false.sum(), expected)
         return Crowd(crowd.head, unseen, tracks, joints), seen
