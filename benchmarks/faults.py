@@ -10,6 +10,7 @@ import argparse
 import asyncio
 import random
 import tempfile
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
@@ -48,6 +49,7 @@ ROWS_IN_FLEET = 100  # of each session, after which a fleet connects again
 WRITERS = 6
 MOST_ROWS = 400_000
 ROWS_IN_STREAM = 500  # after which a writer connects again
+LEAST_UP_SECONDS = 1.5  # after a restart, so that clients that are backing off get a turn
 MOST_KEPT = 8  # requests that the relay may still deliver, each after some later faults
 
 
@@ -136,6 +138,7 @@ async def churn(url: str, rows: Rows, expected: Floats, over: asyncio.Event) -> 
 def restart(server: Server) -> None:
     server.kill()
     server.start()
+    time.sleep(LEAST_UP_SECONDS)
 
 
 def redis_faults(pair: RedisPair, relay: Relay, chance: random.Random) -> Faults:

@@ -304,7 +304,9 @@ class AsyncFleet(PersistentWriter):
         except ZakaiError as error:
             self._refused(member, error)
             return
-        self._held -= member.outbox.resume(opened["seq"])
+        if stored := member.outbox.resume(opened["seq"]):  # though their `ack` never came
+            self._held -= stored
+            self._backoff.reset()
         member.backoff = member.backoff if member.held else None
         member.stage, self._unsent[member] = _Stage.OPEN, None
         self._to_send.set()

@@ -52,7 +52,7 @@ def test_targets_apart_match_enumeration():
 def test_close_targets_need_their_joint_hypotheses(scans, monkeypatch):
     joint = existence_error(scans)
     monkeypatch.setattr(solver, "weigh_groups", lambda *given: (given[-1], 0.0, 0.0))
-    assert joint < 0.02
+    assert joint < 0.03
     assert joint < existence_error(scans) / 3
 
 

@@ -49,7 +49,7 @@ def weigh_groups(
     """The new joint hypotheses, whose picks are children; the most that any group dropped; and
     what this adds to the log evidence.
 
-    It sets the chances, shares, memory and group of the members' children.
+    It sets the chances, memory and group of the members' children.
     """
     before = Before(branches, joints, _group_starts(joints))
     groups = groups_of(children, graph, messages, branches, len(before.starts) - 1)
@@ -66,7 +66,7 @@ def weigh_groups(
         evidence += beam[0, SCALE] + math.log(beam[:, CHANCE].sum())
         _pick_newborn(children, graph, groups, members, beam)
         kept, memory, dropped = distinct(children, beam)
-        _write_chances(children, graph, members, beam, kept, memory)
+        _write_chances(children, graph, members, kept, memory)
         rows = blank_rows(len(kept), MOST_TOGETHER)
         for row in range(len(kept)):
             assign(rows[row], kept[row])
@@ -212,19 +212,12 @@ def _pick_newborn(
 
 @routine
 def _write_chances(
-    children: ChildTable, graph: Graph, members: IntVector, beam: Matrix, kept: Matrix, memory: int
+    children: ChildTable, graph: Graph, members: IntVector, kept: Matrix, memory: int
 ) -> None:
     for track in members:
         for child in children[graph.starts[track] : graph.starts[track + 1]]:
-            child.chance = child.share = 0.0
+            child.chance = 0.0
             child.memory = memory
-    whole = 0.0
-    for row in beam:
-        whole += row[CHANCE]
-    for row in beam:
-        for pick in row[PICKS:]:
-            if pick != NONE:
-                children[int(pick)].share += row[CHANCE] / whole
     for row in kept:
         for pick in row[PICKS:]:
             if pick != NONE:

@@ -16,11 +16,11 @@ from zakai.filters.solvers.targets.beam import least_kept
 from zakai.filters.solvers.targets.children import Child, ChildTable
 from zakai.filters.solvers.targets.crowd import CHANCE, NONE, PICKS, PRUNED, REMEMBERED
 
-SOON = 2  # scans
+SOON, SOON_AMONG_SEVERAL = 2, 3  # scans; among several it takes longer to tell which were missed
 SPLIT = 0.1  # what the likeliest hypothesis would gain if labels did not count
 SEVERAL = 2.5  # targets that are expected in a group
 MOST_JOINT = 100  # hypotheses of a group
-AFFORDABLE = 0.02  # the share that may be dropped; otherwise the group's memory is shortened
+AFFORDABLE = 0.2  # the share that may be dropped; otherwise the group's memory is shortened
 COASTING = 0.02  # the existence from which a track with no recent detection tells hypotheses apart
 GRADES = 10  # of existence, which tell hypotheses apart too
 PRIME, MULTIPLIER = 2**31 - 1, 742_938_285  # of the hash
@@ -29,9 +29,11 @@ PRIME, MULTIPLIER = 2**31 - 1, 742_938_285  # of the hash
 @deferred
 def distinct(children: ChildTable, beam: Matrix) -> tuple[Matrix, int, float]:
     """The hypotheses to keep, the scans that tell them apart, and the share that is dropped."""
-    beam, memory = _joined(children, beam, REMEMBERED, False), SOON
+    beam = _joined(children, beam, REMEMBERED, False)
+    are_several = _expected_targets(children, beam) >= SEVERAL
+    memory = SOON_AMONG_SEVERAL if are_several else SOON
     gain = _top_share(children, beam, False) - _top_share(children, beam, True)
-    heeds_labels = gain < SPLIT and _expected_targets(children, beam) < SEVERAL
+    heeds_labels = gain < SPLIT and not are_several
     while True:
         joined = _joined(children, beam, memory, heeds_labels)
         weights = joined[:, CHANCE].copy()
