@@ -5,8 +5,9 @@ import { drawDensity, drawHeatMap, drawJoint } from "./charts.js";
 import { element, sessionLink } from "./dom.js";
 import { Feed } from "./feed.js";
 import { keepDrawn, panel } from "./panels.js";
+import { drawCount, drawTargets } from "./target-charts.js";
 
-const PREVIEWS = 4;
+const PREVIEWS = 5;
 
 export function showOverview(signal, view, server) {
   const previews = element("div", { className: "stack" });
@@ -30,9 +31,9 @@ function preview(signal, info, server) {
   const [state, pair] = [states[0], states.length > 1 ? states.slice(0, 2) : null];
   const simulated = server.simulated.includes(info.id);
   const truth = simulated ? ["truth"] : [];
-  const title = element("a", { href: sessionLink(info.id) }, `${info.id}: density of ${state} over time`);
-  const panels = [
-    panel(title, drawHeatMap, truth),
+  const title = (what) => element("a", { href: sessionLink(info.id) }, `${info.id}: ${what} over time`);
+  const panels = info.definition.has_targets ? [panel(title("number of targets"), drawCount, []), panel("Tracks", drawTargets, truth)] : [
+    panel(title(`density of ${state}`), drawHeatMap, truth),
     pair ? panel(`${pair[1]} against ${pair[0]}`, drawJoint, ["text", ...truth]) : panel("Density now", drawDensity, ["band", ...truth]),
   ];
   keepDrawn(signal, new Feed(signal, info, { state, pair, simulated }), panels);

@@ -67,12 +67,16 @@ class Endpoint:
             f"{self.http} answered with status {reply.status_code}; check the URL and any proxy"
         )
 
-    async def history(self, path: str, after: int, last: int, each: bool) -> list[dict[str, Any]]:
+    async def history(
+        self, path: str, after: int, last: int, each: bool, min_existence: float | None = None
+    ) -> list[dict[str, Any]]:
         """Stored estimates after one row up to another, or without `each` only the last."""
         found: list[dict[str, Any]] = []
         following: int | None = after if each else last - 1
         while following is not None and following < last:
-            page = await self.request("GET", f"{path}/estimates", {"after": following})
+            page = await self.request(
+                "GET", f"{path}/estimates", {"after": following, "min_existence": min_existence}
+            )
             found += [estimate for estimate in page["estimates"] if estimate["row"] <= last]
             following = page["next"]
         return found

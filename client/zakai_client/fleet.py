@@ -299,7 +299,8 @@ class AsyncFleet(PersistentWriter):
             member.outbox.check_resumed(opened["seq"])
             # Rows that were stored while their estimates were lost on the way are not sent again.
             path, last = session_path(member.id), opened["rows"]
-            for missed in await self._endpoint.history(path, member.last_row, last, True):
+            least = self._options.get("min_existence")
+            for missed in await self._endpoint.history(path, member.last_row, last, True, least):
                 self._keep(Estimate.from_json({**missed, "session": member.id}))
         except ZakaiError as error:
             self._refused(member, error)

@@ -106,7 +106,11 @@ class AsyncStream(PersistentWriter):
         """Rows that were stored while their estimates were lost on the way are not sent again."""
         if self._is_recovering:
             missed = await self._endpoint.history(
-                self._path, self._last_row, stored_rows, self._each
+                self._path,
+                self._last_row,
+                stored_rows,
+                self._each,
+                self._options.get("min_existence"),
             )
             for estimate in missed:
                 self._receive(estimate)

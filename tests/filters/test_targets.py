@@ -199,6 +199,18 @@ def test_a_pile_of_targets_is_flagged():
     assert "association_cut" in filtered(walkers("initial = 10"), scans).flags[-1]
 
 
+def test_after_a_long_gap_the_work_is_bounded_and_flagged(monkeypatch):
+    monkeypatch.setattr(solver, "MOST_PAIRS", 100)
+    model = zakai.loads(walkers("initial = 20", "clutter = 0.1").replace("6.0 }", "30 }"))
+    scan = np.linspace(-50, 50, 20).tolist()
+    result = model.filter(t=[0, 1, 2, 2000], z=[scan] * 4, t0=0)
+    assert ["association_cut" in flags for flags in result.flags] == [False] * 3 + [True]
+
+
+def test_a_detection_outside_the_field_of_view_is_an_outlier():
+    assert filtered(walkers(), [[59.9, -60.0], [3.0, 75.0]]).flags == [(), ("outlier",)]
+
+
 def test_densities_questions_and_forecasts_are_of_the_expected_number():
     result = filtered(walkers(), APART)
     density, count = result.density("x"), result.count[-1]

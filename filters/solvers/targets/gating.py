@@ -50,12 +50,12 @@ class Predictions(NamedTuple):
 
 
 @kernel
-def gated(shared: Shared, branches: Branches, scan: Scan) -> Matrix:
-    """Pairs, in order of branch."""
+def gated(shared: Shared, branches: Branches, scan: Scan, most: int) -> tuple[Matrix, bool]:
+    """Pairs, in order of branch, with the likeliest `most` of each; and whether any had more."""
     tools, effort = shared.content, unset(EFFORT)
     step = Step(tools.setup.content.plain, scan.segment, blank(FINDINGS), effort)
     df = step.form.content.sensors[scan.sensor].df
-    pairs, pair, used = matrix(len(branches.table), 3), matrix(1, 3), 0
+    pairs, own, used, is_cut = matrix(len(branches.table), 3), matrix(len(scan.order), 3), 0, False
     least_clutter = math.inf
     for value in scan.log_clutter:
         least_clutter = min(least_clutter, value)
@@ -67,18 +67,30 @@ def gated(shared: Shared, branches: Branches, scan: Scan) -> Matrix:
         odds = math.log(branch.chance * branch.existence / miss)
         least = math.log(GATE_SHARE * floor_for(branch.peak))
         first, end = _stretch(scan, predicted, df, odds - least_clutter - least)
+        count = 0
         for detection in scan.order[first:end]:
             guess = _log_density(step, scan, predicted, df, detection)
-            guess += odds - scan.log_clutter[detection]
-            if guess > least:
-                pair[0, BRANCH_AT], pair[0, DETECTION_AT], pair[0, GUESS_AT] = (
-                    place,
-                    detection,
-                    guess,
-                )
-                pairs = stored(pairs, used, pair)
-                used += 1
-    return pairs[:used]
+            own[count, BRANCH_AT] = place
+            own[count, DETECTION_AT] = detection
+            own[count, GUESS_AT] = guess + odds - scan.log_clutter[detection]
+            count += own[count, GUESS_AT] > least
+        is_cut |= count > most
+        kept = own[:count] if count <= most else _likeliest(own[:count], most)
+        pairs = stored(pairs, used, kept)
+        used += len(kept)
+    return pairs[:used], is_cut
+
+
+@deferred
+def _likeliest(pairs: Matrix, most: int) -> Matrix:
+    """It works in place."""
+    for place in range(most):
+        best = place
+        for other in range(place + 1, len(pairs)):
+            best = other if pairs[other, GUESS_AT] > pairs[best, GUESS_AT] else best
+        for column in range(pairs.shape[1]):
+            pairs[place, column], pairs[best, column] = pairs[best, column], pairs[place, column]
+    return pairs[:most]
 
 
 @kernel

@@ -11,6 +11,7 @@ import numpy as np
 from zakai.filters.arrays import Floats
 from zakai.filters.channels.scan import ScanColumn
 from zakai.filters.flags import Flag
+from zakai.filters.formulas.operations import nearest_turn
 from zakai.filters.kernels.equations import Equations
 from zakai.filters.kernels.segments import VALUES, Column
 from zakai.filters.model.description import Model
@@ -47,6 +48,10 @@ from zakai.filters.solvers.targets.regrowth import regrown
 USUAL_COMPONENTS = 8  # of a branch, at most
 LOOSER = 4.0  # a branch's tolerance over the model's: the association leaves larger errors
 MOST_PIECES = 4  # of a gap, at the end of each of which targets are born
+# Of a branch and a detection, in one scan and for one branch. After a long gap every track could
+# have made every detection, and memory would grow as the square of their number.
+MOST_PAIRS, FEW_PAIRS = 300_000, 8
+ROUNDING = 0.01  # of a region's width, by which a detection may lie outside it
 MUCH_CUT = 0.25  # of a group's weight; to drop more is flagged
 
 
@@ -181,21 +186,18 @@ class TargetsSolver(NormalSumViews):
     def _updated(
         self, crowd: Crowd, segment: Floats, sensor: int, offset: int
     ) -> tuple[Crowd, Seen]:
-        shared, head, alarms = (
-            self.shared,
-            named(self._fields, crowd.head),
-            self._false_alarms[sensor],
-        )
-        scans, counts = (
-            vars(head)[f"scans_{sensor}"],
-            vars(head).get(f"false_alarms_{sensor}", segment[:0]),
-        )
+        shared, head = self.shared, named(self._fields, crowd.head)
+        alarms = self._false_alarms[sensor]
+        scans = getattr(head, f"scans_{sensor}")
+        counts = getattr(head, f"false_alarms_{sensor}", np.empty(0))
         scan, clutter, expected = self._scan(segment, sensor, offset, counts, float(scans))
 
-        sources = main_sources(gated(shared, crowd.unseen, scan), len(clutter))
+        sources = main_sources(gated(shared, crowd.unseen, scan, len(clutter))[0], len(clutter))
         of_tiles = children_of(shared, crowd.unseen, sources, scan)[0]
         unseen = still_unseen(of_tiles, crowd.unseen)
-        children, flags = children_of(shared, crowd.tracks, gated(shared, crowd.tracks, scan), scan)
+        most = max(MOST_PAIRS // (len(crowd.tracks.table) + 1), FEW_PAIRS)
+        pairs, is_cut = gated(shared, crowd.tracks, scan, most)
+        children, flags = children_of(shared, crowd.tracks, pairs, scan)
         children = with_newborn(shared, children, of_tiles, scan, float(head.labels_used) + 1)
         head.labels_used += len(clutter)
 
@@ -211,7 +213,9 @@ class TargetsSolver(NormalSumViews):
             alarms.learn(scan.detections, are_false, counts, scans)
         first_seen = crowd.unseen.table["existence"].sum() - unseen.table["existence"].sum()
         crowd.head[Header.LOG_LIKELIHOOD] += outcome.evidence + refined - expected - first_seen
-        _flag(crowd, flags | Flag.ASSOCIATION_CUT * (cut > MUCH_CUT or not outcome.is_settled))
+        is_cut |= cut > MUCH_CUT or not outcome.is_settled
+        flags |= Flag.OUTLIER * _has_strays(self._scans[sensor], scan.detections)
+        _flag(crowd, flags | Flag.ASSOCIATION_CUT * is_cut)
         seen = Seen(sensor, outcome.misses, outcome.expected_misses, are_false.sum(), expected)
         return Crowd(crowd.head, unseen, tracks, joints), seen
 
@@ -248,6 +252,18 @@ class TargetsSolver(NormalSumViews):
         weights = np.exp(mix[:, WEIGHT] - mix[:, WEIGHT].max())
         covariances = covariances_in(mix)[:, :dims, :dims]
         return NormalSum(weights / weights.sum(), means_in(mix)[:, :dims], covariances)
+
+
+def _has_strays(scan: ScanColumn, detections: Floats) -> bool:
+    """Whether any lies outside the field of view, where no target would be looked for."""
+    for values, (lower, upper), period in zip(
+        detections.T, scan.region, scan.joint.periods, strict=False
+    ):
+        offsets = values - (lower + upper) / 2
+        offsets = nearest_turn(offsets, period) if period else offsets
+        if np.abs(offsets).max(initial=0) > (0.5 + ROUNDING) * (upper - lower):
+            return True
+    return False
 
 
 def _flag(crowd: Crowd, flags: int) -> None:
