@@ -41,7 +41,7 @@ export function drawTargets(canvas, feed) {
   const truth = feed.truth.filter(({ t }) => t >= recent[0].t && t <= now).map(({ t, state }) => pointOf(t, chosen(state)));
   const detections = detectionsOf(feed, names, pointOf);
   const shown = [...trails.values(), detections, truth].flat();
-  const plot = new Plot(canvas, ...[0, 1].map((axis) => extent(shown.map((point) => point[axis]), 0.05)));
+  const plot = new Plot(canvas, ...[0, 1].map((axis) => extent(shown.map((point) => point[axis]), 0.08)));
   plot.marks(truth, "truth", 1.5, 1.5);
   plot.marks(detections, "alarm", 4, 4);
   for (const { track, mean, covariance } of tracks) {
