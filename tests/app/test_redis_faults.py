@@ -15,6 +15,7 @@ from tests.conftest import need
 from tests.sockets import numbers, observe, one_shot, plain_rows, refusal, watcher, writer
 from tests.support import model_text
 from zakai.app.stores.redis import scripts
+from zakai_client import Client
 
 ROWS = plain_rows(30)
 
@@ -319,6 +320,24 @@ def test_a_lost_shard_fails_only_its_own_sessions(tmp_path, models, cluster, key
         wait_until(lambda: post(server, doomed, 1, 2).status_code == 200)
         wait_until(lambda: stored_sessions(server) == 4)
         assert_holds(server, new, 3)
+
+
+def test_a_lost_shard_holds_up_only_its_own_members_of_a_fleet(tmp_path, models, cluster):
+    with Server(tmp_path, "--models", models, "--store", cluster[0].url) as server:
+        good, bad = (next(sessions_on(cluster, node, "m")) for node in cluster[:2])
+        with Client(server.url) as client, client.fleet("plain") as fleet:
+            fleet.send_rows({"session": name, **ROWS[0]} for name in (good, bad))
+            fleet.flush()
+            cluster[1].kill()
+            fleet.send_rows([{"session": bad, **ROWS[1]}])
+            wait_until(lambda: 'code="storage_failed"' in server.http.get("/metrics").text)
+            fleet.send_rows({"session": good, **row} for row in ROWS[1:5])
+            wait_until(lambda: fleet.acknowledged(good) == 5)
+            assert fleet.acknowledged(bad) == 1
+            cluster[1].start()
+            fleet.flush()
+        assert_holds(server, good, 5)
+        assert_holds(server, bad, 2)
 
 
 def test_news_stays_on_its_shard_and_follows_a_slot_that_moves(tmp_path, models, cluster):
