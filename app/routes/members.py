@@ -113,11 +113,14 @@ class Members:
         self._wake(member)
 
     def _check_room(self, session_id: str) -> None:
-        """One that found none is refused until it is closed, or a later row might leave a gap."""
+        """Under `strict`, one that found none is refused until it is closed, lest it get a gap."""
         settings = self.writers.settings
-        if session_id in self._turned_away or len(self._members) >= settings.max_writers:
-            self._turned_away.add(session_id)
-            raise _until_closed(too_many_writers(settings))
+        if session_id not in self._turned_away and len(self._members) < settings.max_writers:
+            return
+        if not self.options.strict:
+            raise too_many_writers(settings)
+        self._turned_away.add(session_id)
+        raise _until_closed(too_many_writers(settings))
 
     async def release_all(self) -> None:
         self._is_over = True

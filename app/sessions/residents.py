@@ -67,7 +67,8 @@ class Residents:
         self._committer.expect(self.settle, len(records))
         self._taken.append((slots, records))
         now = time.perf_counter()
-        self._metrics.latency.observe(now - started)
+        if records[0, ROW] or records[:, ROW].any():  # the first test spares the usual case
+            self._metrics.latency.observe(now - started)
         spent = time.thread_time() - spent
         if spent > STALL_SECONDS:
             self._resting_until = now + REST_OVER_STALL * spent
