@@ -50,6 +50,7 @@ WRITERS = 6
 MOST_ROWS = 400_000
 ROWS_IN_STREAM = 500  # after which a writer connects again
 LEAST_UP_SECONDS = 1.5  # after a restart, so that clients that are backing off get a turn
+MOST_ON_RIG = 350  # faults
 MOST_KEPT = 8  # requests that the relay may still deliver, each after some later faults
 
 
@@ -228,8 +229,17 @@ async def run(store: str, count: int, seed: int = 0, with_kills: bool = True) ->
     return Outcome(Counter(sorted(plan, key=kinds.index)), sum(held.values()), wrong)
 
 
+async def on_rigs(store: str, count: int, seed: int) -> Outcome:
+    """A run mostly waits, so a long one is shared among several sets of servers."""
+    rigs = -(-count // MOST_ON_RIG)
+    shares = (len(range(rig, count, rigs)) for rig in range(rigs))
+    each = await asyncio.gather(*(run(store, n, seed + rig) for rig, n in enumerate(shares)))
+    faults, rows, wrong = zip(*each, strict=True)
+    return Outcome(sum(faults, Counter[str]()), sum(rows), sum(wrong))
+
+
 async def main(counts: dict[str, int], seed: int) -> None:
-    found = await asyncio.gather(*(run(store, count, seed) for store, count in counts.items()))
+    found = await asyncio.gather(*(on_rigs(store, count, seed) for store, count in counts.items()))
     lines = [
         [
             store,
