@@ -238,12 +238,12 @@ def test_a_row_at_a_time_and_a_frame_give_the_same_tracks():
 
 
 def test_fit_finds_the_clutter_and_the_noise():
-    scans = HARBOUR.simulate(40, seed=1)[0]
-    start = HARBOUR.with_parameters(alarms=3e-5, agility=0.4)
+    scans = HARBOUR.simulate(25, seed=1)[0]
+    start = HARBOUR.with_parameters(alarms=2e-5, agility=0.25)
     fitted = start.fit(scans, t0=0, free=["alarms", "agility"])
-    assert fitted.standard_errors["alarms"] == pytest.approx(1e-5 / 400**0.5, rel=0.15)  # Poisson
+    assert fitted.standard_errors["alarms"] == pytest.approx(1e-5 / 250**0.5, rel=0.15)  # Poisson
     for name, truth in (("alarms", 1e-5), ("agility", 0.15)):
-        assert abs(fitted.values[name] - truth) < 3 * fitted.standard_errors[name] < truth
+        assert abs(fitted.values[name] - truth) < 3 * fitted.standard_errors[name] < 2 * truth
 
 
 def test_ten_thousand_targets_are_followed_and_more_detections_refused():

@@ -246,6 +246,7 @@ def test_the_schema_has_every_key_and_tells_good_files_from_bad():
     jsonschema.Draft7Validator.check_schema(schema)
     channel = schema["properties"]["channels"]["additionalProperties"]["properties"]
     assert set(channel_keys()) == set(channel) - {
+        "learn_clutter",  # which [targets] reads
         "each",
         "kind",
         "distribution",

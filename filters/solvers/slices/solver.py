@@ -111,7 +111,7 @@ class SlicesSolver(MixtureSolver):
     def run(self, vector: Floats, segments: Floats, out: Floats, mendable: int) -> Taken:
         return Taken(*run_segments(self.setup, self.constant, self.ends, vector, segments, out))
 
-    def _step_back(self, before: Floats, segment: Floats, later: Mixture) -> Mixture:
+    def stepped_back(self, before: Floats, segment: Floats, later: Mixture) -> Mixture:
         """Rauch, Tung and Striebel's, in each of the later slices. Their weights stay."""
         filtered, dims = self.mixture(before), self.coordinates
         values = means_in(filtered)[:, self.constant]

@@ -54,6 +54,7 @@ CHILD = np.dtype(
         ("parent", "i8"),  # a branch's place; NONE for a newborn track
         ("detection", "i8"),
         ("weight", "f8"),
+        ("share", "f8"),  # how much its density counts in the branch that it joins
         ("memory", "i8"),  # scans of history by which its track's branches are told apart
     ]
 )

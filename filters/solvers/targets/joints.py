@@ -31,7 +31,7 @@ from zakai.filters.solvers.targets.crowd import (
 from zakai.filters.solvers.targets.groups import Groups, groups_of
 from zakai.filters.solvers.targets.mixtures import stored
 from zakai.filters.solvers.targets.propagation import Graph, Messages
-from zakai.filters.solvers.targets.relabelling import distinct
+from zakai.filters.solvers.targets.relabelling import are_several, distinct
 
 
 class Before(NamedTuple):
@@ -49,7 +49,7 @@ def weigh_groups(
     """The new joint hypotheses, whose picks are children; the most that any group dropped; and
     what this adds to the log evidence.
 
-    It sets the chances, memory and group of the members' children.
+    It sets the chances, shares, memory and group of the members' children.
     """
     before = Before(branches, joints, _group_starts(joints))
     groups = groups_of(children, graph, messages, branches, len(before.starts) - 1)
@@ -66,7 +66,9 @@ def weigh_groups(
         evidence += beam[0, SCALE] + math.log(beam[:, CHANCE].sum())
         _pick_newborn(children, graph, groups, members, beam)
         kept, memory, dropped = distinct(children, beam)
-        _write_chances(children, graph, members, kept, memory)
+        # Among several targets, the densities of other labellings would blur those kept.
+        sources = kept if are_several(children, beam) else beam
+        _write_chances(children, graph, members, sources, kept, memory)
         rows = blank_rows(len(kept), MOST_TOGETHER)
         for row in range(len(kept)):
             assign(rows[row], kept[row])
@@ -212,12 +214,24 @@ def _pick_newborn(
 
 @routine
 def _write_chances(
-    children: ChildTable, graph: Graph, members: IntVector, kept: Matrix, memory: int
+    children: ChildTable,
+    graph: Graph,
+    members: IntVector,
+    sources: Matrix,
+    kept: Matrix,
+    memory: int,
 ) -> None:
     for track in members:
         for child in children[graph.starts[track] : graph.starts[track + 1]]:
-            child.chance = 0.0
+            child.chance = child.share = 0.0
             child.memory = memory
+    whole = 0.0
+    for row in sources:
+        whole += row[CHANCE]
+    for row in sources:
+        for pick in row[PICKS:]:
+            if pick != NONE:
+                children[int(pick)].share += row[CHANCE] / whole
     for row in kept:
         for pick in row[PICKS:]:
             if pick != NONE:

@@ -74,9 +74,10 @@ def associate(children: ChildTable, clutter: Vector) -> tuple[Graph, Messages, O
         for c in range(graph.starts[track], graph.starts[track + 1]):
             offer = 1.0 if graph.edges[c] == NONE else messages.offers[graph.edges[c]]
             children[c].chance *= children[c].weight * offer / totals[track]
+            children[c].share = children[c].chance
     for d in range(len(clutter)):
         evidence += math.log(demand[d])
-        newborn[d].chance = 1 / demand[d]
+        newborn[d].chance = newborn[d].share = 1 / demand[d]
     return graph, messages, Outcome(evidence, change < UNSETTLED, misses, expected)
 
 

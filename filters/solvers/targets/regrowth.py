@@ -35,11 +35,11 @@ def regrown(shared: Shared, children: Children, joints: Matrix, segment: Vector)
             end += 1
         peak = max(table[start].peak, existence)
         for c in range(start, end):
-            if is_placed[c] or not table[c].chance > 0:
+            if is_placed[c] or not table[c].share > 0:
                 continue
             size = 0
             for other in range(c, end):
-                if table[other].chance > 0 and _are_alike(table[c], table[other]):
+                if table[other].share > 0 and _are_alike(table[c], table[other]):
                     kin[size], is_placed[other] = other, True
                     size += 1
             branch = branches[count]
@@ -72,14 +72,15 @@ def _are_alike(one: Child, other: Child) -> bool:
 
 @leaf
 def _describe(branch: Branch, table: ChildTable, kin: IntVector) -> None:
-    chance = alive = 0.0
+    chance = share = alive = 0.0
     best = table[kin[0]]
     for c in kin:
         chance += table[c].chance
-        alive += table[c].chance * table[c].existence
-        if table[c].chance * table[c].existence > best.chance * best.existence:
+        share += table[c].share
+        alive += table[c].share * table[c].existence
+        if table[c].share * table[c].existence > best.share * best.existence:
             best = table[c]
-    branch.chance, branch.existence = chance, min(alive / chance, 1.0)
+    branch.chance, branch.existence = chance, min(alive / share, 1.0)
     branch.track, branch.group, branch.quiet = best.track, best.group, best.quiet
     branch.fed = best.fed
     for age in range(len(branch.history)):
@@ -91,12 +92,12 @@ def _pooled(step: Step, children: Children, kin: IntVector) -> Mixture:
     """Their components together, with weights that sum to about one."""
     whole, size = 0.0, 0
     for c in kin:
-        whole += children.table[c].chance * children.table[c].existence
+        whole += children.table[c].share * children.table[c].existence
         size += int(children.table[c].size)
     mix, size = scratch(step.effort, size, children.components.shape[1]), 0
     for c in kin:
         child = children.table[c]
-        share = child.chance * child.existence / whole
+        share = child.share * child.existence / whole
         for k in range(int(child.size) if share > SLIGHT else 0):
             assign(mix[size], children.components[int(child.first) + k])
             add_log(mix, size, math.log(share))

@@ -30,10 +30,10 @@ PRIME, MULTIPLIER = 2**31 - 1, 742_938_285  # of the hash
 def distinct(children: ChildTable, beam: Matrix) -> tuple[Matrix, int, float]:
     """The hypotheses to keep, the scans that tell them apart, and the share that is dropped."""
     beam = _joined(children, beam, REMEMBERED, False)
-    are_several = _expected_targets(children, beam) >= SEVERAL
-    memory = SOON_AMONG_SEVERAL if are_several else SOON
+    has_several = are_several(children, beam)
+    memory = SOON_AMONG_SEVERAL if has_several else SOON
     gain = _top_share(children, beam, False) - _top_share(children, beam, True)
-    heeds_labels = gain < SPLIT and not are_several
+    heeds_labels = gain < SPLIT and not has_several
     while True:
         joined = _joined(children, beam, memory, heeds_labels)
         weights = joined[:, CHANCE].copy()
@@ -57,13 +57,13 @@ def _top_share(children: ChildTable, beam: Matrix, heeds_labels: bool) -> float:
 
 
 @leaf
-def _expected_targets(children: ChildTable, beam: Matrix) -> float:
+def are_several(children: ChildTable, beam: Matrix) -> bool:
     targets = whole = 0.0
     for row in beam:
         whole += row[CHANCE]
         for pick in row[PICKS:]:
             targets += 0.0 if pick == NONE else row[CHANCE] * children[int(pick)].existence
-    return targets / whole
+    return targets >= SEVERAL * whole
 
 
 @deferred
