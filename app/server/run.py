@@ -9,6 +9,7 @@ import signal
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable, Sized
 from concurrent.futures import Future
 from contextlib import suppress
@@ -35,6 +36,10 @@ from zakai.precompute.warm import missing_kernels, warm_kernels
 SWITCH_SECONDS = 0.0002  # the longest that a worker thread may keep the event loop waiting
 COLLECT_AFTER = (10_000, 5, 100)  # a row's objects die young by themselves, with no collector
 GRACE_SECONDS = 10  # for commits under way, and replies; no computing is waited for
+
+# Until the kernels that no row has needed are loaded. That takes two seconds of the interpreter,
+# which just after a start is better spent on the clients that reconnect.
+WARM_AFTER_SECONDS = 15
 
 log = logging.getLogger("zakai")
 
@@ -166,6 +171,7 @@ def _load_in_background(models: list[Model], faults: dict[str, str]) -> Future[l
         except Exception as error:
             loaded.set_exception(error)
         else:
+            time.sleep(WARM_AFTER_SECONDS)
             warm_kernels()
 
     threading.Thread(target=load, daemon=True).start()
