@@ -92,10 +92,8 @@ class TargetsSolver(NormalSumViews):
         options = replace(model.solver, tolerance=LOOSER * model.solver.tolerance)
         one = replace(model, targets=None, solver=options)
         self.mixture = MixtureSolver(one, encode(one), Layout("mixture", layout.size))
-        thinnings, table = (
-            thinnings_of(model, self.targets, self._scans),
-            ProgramTable(one.with_regime),
-        )
+        thinnings = thinnings_of(model, self.targets, self._scans)
+        table = ProgramTable(one.with_regime)
         for program in thinnings:
             table.add(program)
         nodes = probes_for(len(eq.states)), cloud_for(len(eq.states))
