@@ -239,7 +239,8 @@ async def on_rigs(store: str, count: int, seed: int) -> Outcome:
 
 
 async def main(counts: dict[str, int], seed: int) -> None:
-    found = await asyncio.gather(*(on_rigs(store, count, seed) for store, count in counts.items()))
+    # In turn, or SQLite's server would be too starved to store anything between its kills.
+    found = [await on_rigs(store, count, seed) for store, count in counts.items()]
     lines = [
         [
             store,

@@ -16,13 +16,12 @@ import orjson
 import uvloop
 
 from benchmarks import loads
-from benchmarks.pages import figure, publish, table
+from benchmarks.pages import figure, table
 from benchmarks.problems import DOUBLE_WELL, filter_for, simulated
 from benchmarks.processes import Process, Server
 from benchmarks.service_speed import (
     CROWD,
     CROWD_RATE,
-    PAGE,
     ROUNDS,
     SINGLES,
     echo_server,
@@ -157,13 +156,9 @@ async def main() -> None:
                 "2,000 sessions on a socket: time",
                 "1,000 sockets: processor time",
             ]
-            publish(PAGE, "fleets", table(headings, lines))
+            print(table(headings, lines), flush=True)
             found = await beside_a_slow_fleet(server)
-        publish(
-            PAGE,
-            "isolation",
-            table(["Beside 64 sessions of 20,000 particles", ""], [*map(list, found.items())]),
-        )
+        print(table(["Beside 64 sessions of 20,000 particles", ""], [*map(list, found.items())]))
 
 
 if __name__ == "__main__":
