@@ -74,7 +74,7 @@ def test_the_demo_is_alive_and_usable_by_keyboard_and_phone(page, tmp_path):
         expect(page.locator("table").first).to_contain_text("1.00")
         page.goto(demo.url)
         expect(page.locator("#sessions li")).to_have_count(17)
-        for _ in range(6):
+        for _ in range(7):
             page.keyboard.press("Tab")
         page.keyboard.press("Enter")
         expect(page.locator("h1")).to_have_text("demo-radar")
