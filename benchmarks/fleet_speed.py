@@ -7,6 +7,7 @@ import asyncio
 import tempfile
 import time
 from collections.abc import Sequence
+from itertools import cycle, islice
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -87,7 +88,7 @@ async def on_one_socket(echo: Process, server: Server, load: Load) -> str:
     times, echoes = [], []
     for _ in range(ROUNDS):
         frames = frames_for(fleet.sessions, rows[fleet.rows : fleet.rows + load.rows])
-        echoed = (frames * SINGLES)[:SINGLES]
+        echoed = list(islice(cycle(frames), SINGLES))
         echoes.append(
             await loads.pipelined(await Link.open(echo.port, "/echo", False), echoed, True)
         )
