@@ -17,7 +17,7 @@ import numpy as np
 
 from zakai.filters.arrays import Floats
 from zakai.filters.kernels.segments import Column
-from zakai.filters.rows import Rows
+from zakai.filters.rows import Rows, stacked
 from zakai.filters.solvers.mixture.components import (
     MEAN,
     WEIGHT,
@@ -32,7 +32,7 @@ from zakai.filters.solvers.targets.motion import LEAST_MASS
 from zakai.filters.stepping.estimates import Estimates
 from zakai.filters.stepping.filter import Check
 from zakai.filters.stepping.listings import Told, TrackShape
-from zakai.filters.stepping.targets import TargetsFilter, padded
+from zakai.filters.stepping.targets import TargetsFilter
 from zakai.filters.stepping.track import FilterState
 
 
@@ -65,7 +65,9 @@ def smoothed_tracks(
         everyone = np.vstack([moments[row].unseen, *later.values()])
         count = write_summary(model_filter.eq, everyone, table[row, :-2])
         listings.append(_listing(model_filter, shape, count, later, told[row]))
-    return replace(filtered, table=table, listings=padded(listings[::-1]))
+    return replace(
+        filtered, table=table, listings=stacked([each[None] for each in reversed(listings)])
+    )
 
 
 def _forwards(

@@ -12,7 +12,7 @@ from zakai.filters.errors import RowError
 from zakai.filters.flags import Flag
 from zakai.filters.kernels.compiling import brief
 from zakai.filters.recovery.supervisor import Supervisor
-from zakai.filters.rows import LEFT_OUT, Rows
+from zakai.filters.rows import Rows, stacked
 from zakai.filters.solvers.protocol import Belief
 from zakai.filters.solvers.targets.crowd import Crowd
 from zakai.filters.solvers.targets.listing import COUNT
@@ -87,14 +87,9 @@ class TargetsFilter(Filter):
             if state.fit[:, Tallied.ALARM].any():
                 estimates[row, -1] = int(estimates[row, -1]) | Flag.MODEL_MISFIT
         belief = Belief(state.belief.layout, self.solver.packing.packed(crowd))
-        return state._replace(belief=belief), np.hstack([estimates, padded(listings)])
-
-
-def padded(listings: list[Floats]) -> Floats:
-    table = np.full((len(listings), max(map(len, listings))), LEFT_OUT)
-    for row, listing in zip(table, listings, strict=True):
-        row[: len(listing)] = listing
-    return table
+        return state._replace(belief=belief), np.hstack(
+            [estimates, stacked([each[None] for each in listings])]
+        )
 
 
 @brief
